@@ -1,0 +1,5 @@
+"""Small real data sets, with their weights."""
+
+from messreg.datasets.loaders import Dataset, DatasetWithKnn, load_columbus, load_elect80, load_munnell
+
+__all__ = ["Dataset", "DatasetWithKnn", "load_columbus", "load_elect80", "load_munnell"]

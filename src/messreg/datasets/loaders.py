@@ -1,0 +1,105 @@
+"""Load the data sets that ship with the package."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Any
+
+import pandas as pd
+
+from messreg.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """
+    Data on spatial units.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The observations. The first column holds the ids.
+    weights : Weights
+        Contiguity, standardised by row.
+    source : str
+        Where the data comes from.
+    """
+
+    data: pd.DataFrame = field(repr=False)
+    weights: Weights
+    source: str
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetWithKnn(Dataset):
+    """
+    A `Dataset` with a second set of weights.
+
+    Attributes
+    ----------
+    knn4 : Weights
+        Each unit's four nearest neighbours, standardised by row.
+    """
+
+    knn4: Weights
+
+
+def _file(name: str) -> Any:
+    return resources.as_file(resources.files("messreg.datasets") / "data" / name)
+
+
+def _table(stem: str, **options: Any) -> pd.DataFrame:
+    with _file(f"{stem}.csv") as path:
+        return pd.read_csv(path, **options)
+
+
+def _weights(stem: str) -> Weights:
+    with _file(f"{stem}.gal") as path:
+        return Weights.read(path)
+
+
+def load_munnell() -> DatasetWithKnn:
+    """
+    Load the output and inputs of the 48 contiguous US states, yearly from 1970 to 1986.
+
+    Returns
+    -------
+    DatasetWithKnn
+        The columns are ``state``, ``year``, ``region``, ``pcap`` (public capital), ``pc`` (private capital),
+        ``gsp`` (gross state product), ``emp`` (non-farm employment) and ``unemp`` (unemployment rate).
+    """
+    source = (
+        "Munnell (1990), as the data set Produc in the R package plm. "
+        "States are neighbours if they share a border."
+    )
+    return DatasetWithKnn(_table("munnell"), _weights("munnell"), source, _weights("munnell_knn4"))
+
+
+def load_columbus() -> DatasetWithKnn:
+    """
+    Load crime, income and house values in 49 neighbourhoods of Columbus, Ohio, in 1980.
+
+    Returns
+    -------
+    DatasetWithKnn
+        The columns are ``POLYID``, ``CRIME`` (burglaries and vehicle thefts per 1,000 households), ``INC``
+        and ``HOVAL`` (income and house value, in $1,000), ``DISCBD`` (distance to the centre), ``CP``
+        (1 in the core), and the coordinates ``X`` and ``Y``.
+    """
+    source = "Anselin (1988), as the data set columbus in the R package spData (CC0)."
+    return DatasetWithKnn(_table("columbus"), _weights("columbus"), source, _weights("columbus_knn4"))
+
+
+def load_elect80() -> Dataset:
+    """
+    Load the turnout in 3,107 US counties at the 1980 presidential election.
+
+    Returns
+    -------
+    Dataset
+        The columns are ``FIPS`` (zero-padded text), ``pc_turnout``, ``pc_college``, ``pc_homeownership``,
+        ``pc_income``, ``long`` and ``lat``. Four counties have no neighbours.
+    """
+    source = "Pace and Barry (1997), as the data set elect80 in the R package spData (CC0)."
+    return Dataset(_table("elect80", dtype={"FIPS": str}), _weights("elect80"), source)

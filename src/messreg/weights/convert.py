@@ -1,0 +1,51 @@
+"""Take the matrix and the ids out of other libraries' objects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from messreg.weights.ids import Ids, is_default, some
+from messreg.weights.matrix import canonical
+
+
+def unpack(obj: Any) -> tuple[Any, Any | None]:
+    """The values of a matrix-like object, and its ids if it has any."""
+    if isinstance(obj, pd.DataFrame):
+        return _unpack_frame(obj)
+    if sparse.issparse(obj) or isinstance(obj, np.ndarray | list | tuple):
+        return obj, None
+    # libpysal's Graph and W, known by their attributes because importing libpysal is slow.
+    for attribute in ("unique_ids", "id_order"):
+        if hasattr(obj, attribute) and hasattr(obj, "sparse"):
+            return obj.sparse, getattr(obj, attribute)
+    raise TypeError(
+        f"Cannot make weights from {type(obj).__name__}. Pass a Weights, a SciPy sparse matrix, an array, a "
+        "labelled DataFrame, or a libpysal W or Graph; Weights.read takes a file, Weights.from_edges links."
+    )
+
+
+def _unpack_frame(frame: pd.DataFrame) -> tuple[Any, Any | None]:
+    if frame.shape[0] != frame.shape[1]:
+        raise ValueError(
+            f"A DataFrame of weights must be square, with the ids as its index and columns, not of shape "
+            f"{frame.shape}. Move a column of ids to the index, or give a list of links to Weights.from_edges."
+        )
+    matrix = canonical(frame.to_numpy())
+    if is_default(frame.index) and is_default(frame.columns):
+        return matrix, None
+    rows, columns = Ids.checked(frame.index), Ids.checked(frame.columns)
+    order = columns.find(rows)
+    if (order >= 0).all():
+        return matrix[:, order], rows.values
+    if is_default(frame.columns):
+        return matrix, rows.values
+    if is_default(frame.index):
+        return matrix, columns.values
+    raise ValueError(
+        f"The rows and columns of the weights must have the same ids, but {some(rows.values[order < 0])} "
+        f"are not among the columns, which are {some(columns.values)}."
+    )

@@ -1,0 +1,125 @@
+"""What the file formats share: encodings, headers, numbers and the spelling of ids."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from messreg._typing import Array, Sparse
+from messreg.weights.ids import Ids, show, some
+from messreg.weights.matrix import is_island, row_of_entries
+
+_GROUPED = re.compile(r"-?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+class Contents(NamedTuple):
+    """What a file holds. `unlisted` counts the units that it mentions only in its header."""
+
+    matrix: Sparse
+    ids: Ids | None
+    unlisted: int = 0
+
+
+def _encodings(raw: bytes) -> tuple[str, ...]:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return ("utf-32",)
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ("utf-16",)
+    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    if max(even, odd) > len(raw[:400]) // 8:
+        return ("utf-16-le" if odd > even else "utf-16-be",)
+    return ("utf-8",) if raw.startswith(codecs.BOM_UTF8) else ("utf-8", "cp1252")
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    """The text of a file, with plain line ends."""
+    for candidate in (encoding,) if encoding else _encodings(raw):
+        try:
+            text = raw.decode(candidate)
+            break
+        except UnicodeDecodeError as error:
+            line = raw.count(b"\n", 0, error.start) + 1
+    else:
+        raise ValueError(f"line {line}: the text is not valid {candidate}. Name its encoding with encoding=.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line}: the file holds binary data, not text.")
+    if not text.strip():
+        raise ValueError("line 1: the file is empty.")
+    return text
+
+
+def split_lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the fields of each line that has any."""
+    return ((number, f) for number, line in enumerate(text.split("\n"), 1) if (f := line.split()))
+
+
+def is_count(field: str) -> bool:
+    return field.isascii() and field.isdigit() and len(field) < 19
+
+
+def is_number(field: str) -> bool:
+    try:
+        float(field.replace(",", "."))
+    except ValueError:
+        return False
+    return "_" not in field
+
+
+def unit_count(line: int, fields: list[str]) -> int:
+    """The number of units in a header: either 'n' or '0 n layer variable'."""
+    count = fields[1] if len(fields) > 1 and fields[0] == "0" else fields[0] if len(fields) == 1 else ""
+    if not is_count(count):
+        raise ValueError(
+            f"line {line}: expected a header, either 'n' or '0 n layer variable' for n units, "
+            f"but found {show(' '.join(fields))}."
+        )
+    return int(count)
+
+
+def parse_numbers(fields: Sequence[str], where: Callable[[int], str], decimal_comma: bool = False) -> Array:
+    """The fields as floats. A comma is a decimal mark unless it could be grouping thousands."""
+    joined, plain = "".join(fields), fields
+    if "," in joined:
+        first = next(i for i, field in enumerate(fields) if "," in field)
+        grouped = not decimal_comma and all(_GROUPED.fullmatch(field) for field in fields if "," in field)
+        if "." in joined or grouped:
+            raise ValueError(
+                f"{where(first)}: the comma in {show(fields[first])} could mark decimals or thousands. "
+                "Save the numbers with one decimal mark and no thousands separator."
+            )
+        plain = [field.replace(",", ".") for field in fields]
+    try:
+        if "_" not in joined:
+            return np.fromiter(map(float, plain), float, len(plain))
+    except ValueError:
+        pass
+    bad = next(i for i, field in enumerate(fields) if not is_number(field))
+    raise ValueError(f"{where(bad)}: expected a weight, but found {show(fields[bad])}.")
+
+
+def spell_ids(contents: Contents, spaces: bool) -> Array:
+    """The ids as a file will hold them: 0, 1, 2, ... for weights that have none."""
+    ids = range(contents.matrix.shape[0]) if contents.ids is None else contents.ids.values.tolist()
+    names = [str(value).strip() for value in ids]
+    if not spaces and (split := [name for name in names if len(name.split()) > 1]):
+        raise ValueError(
+            f"GAL and GWT files cannot hold ids with spaces, such as {some(split)}. Write a .csv."
+        )
+    if not all(names):
+        raise ValueError("A file cannot hold a blank id.")
+    return Ids.checked(names).values.to_numpy(dtype=object)
+
+
+def list_links(contents: Contents, spaces: bool) -> Iterator[tuple[str, str, str]]:
+    """Every link as text. An island is linked to itself with weight 0, which keeps its id and its place."""
+    matrix, names = contents.matrix, spell_ids(contents, spaces)
+    islands = np.flatnonzero(is_island(matrix))
+    at = matrix.indptr[islands]
+    rows, columns = np.insert(row_of_entries(matrix), at, islands), np.insert(matrix.indices, at, islands)
+    return zip(names[rows], names[columns], map(repr, np.insert(matrix.data, at, 0).tolist()), strict=True)

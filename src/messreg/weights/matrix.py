@@ -1,0 +1,193 @@
+"""Check, standardise and cut sparse weights matrices."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from messreg._typing import Array, Sparse
+from messreg.weights.ids import some
+
+Standardize: TypeAlias = Literal["row", "spectral"] | None
+
+MAX_DENSE_UNITS = 10_000
+MAX_LINKS = MAX_DENSE_UNITS**2
+# Wide enough for weights that were stored as float32, or printed to five or six digits.
+ROW_SUM_TOLERANCE = 1e-4
+
+
+def check_links(count: float, advice: str) -> None:
+    """Refuse weights that would not fit in memory."""
+    if count > MAX_LINKS:
+        raise ValueError(
+            f"These weights would have about {count:,.0f} links. The limit is {MAX_LINKS:,}, "
+            f"which is a dense matrix of {MAX_DENSE_UNITS:,} units. {advice}"
+        )
+
+
+def check_standardize(standardize: Any) -> None:
+    if not (standardize is None or (isinstance(standardize, str) and standardize in ("row", "spectral"))):
+        raise ValueError(f"standardize must be 'row', 'spectral' or None, not {standardize!r}.")
+
+
+def csr(data: Array, indices: Array, indptr: Array) -> Sparse:
+    """A square matrix from its parts, with the narrowest index type."""
+    n = len(indptr) - 1
+    dtype = np.int32 if max(n, len(data)) < 2**31 else np.int64
+    parts = (data, indices.astype(dtype, copy=False), indptr.astype(dtype, copy=False))
+    return sparse.csr_array(parts, shape=(n, n))
+
+
+def offsets(counts: Array) -> Array:
+    """Where each of several consecutive runs starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def row_of_entries(matrix: Sparse) -> Array:
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def row_sums(matrix: Sparse) -> Array:
+    return matrix @ np.ones(matrix.shape[1])
+
+
+def is_island(matrix: Sparse) -> Array:
+    return matrix.indptr[1:] == matrix.indptr[:-1]
+
+
+def _numbers(values: Any) -> Array:
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        if array.dtype == object:
+            return np.where(pd.isna(array), np.nan, array).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Weights must be a square table of numbers: {error}") from None
+    return array.astype(float) if array.dtype == np.float16 else array
+
+
+def canonical(values: Any) -> Sparse:
+    """A float64 CSR copy with sorted indices, and neither repeated entries nor stored zeros."""
+    if not sparse.issparse(values):
+        values = _numbers(values)
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        raise ValueError(
+            f"Weights must be a square matrix, not one of shape {values.shape}. "
+            "For a list of links use Weights.from_edges; for coordinates, Weights.knn or Weights.distance."
+        )
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"Weights must be real numbers, not {values.dtype}.")
+    if not sparse.issparse(values) and values.size > MAX_LINKS:
+        check_links(np.count_nonzero(values), "Set the negligible weights to 0.")
+    matrix = sparse.csr_array(values, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return csr(matrix.data, matrix.indices, matrix.indptr)
+
+
+def check_values(matrix: Sparse, labels: pd.Index) -> None:
+    """Reject what no model can use, naming the rows at fault by their labels."""
+    finite = np.isfinite(matrix.data)
+    if not finite.all():
+        rows = labels[np.unique(row_of_entries(matrix)[~finite])]
+        raise ValueError(
+            f"The weights are NaN or infinite in the rows of {some(rows)}. Use 0 where there is no link."
+        )
+    if (diagonal := matrix.diagonal()).any():
+        raise ValueError(
+            f"The weights have a non-zero diagonal, at {some(labels[diagonal != 0])}. "
+            "A unit cannot be its own neighbour: set the diagonal to 0."
+        )
+    if matrix.nnz == 0:
+        raise ValueError("The weights are all zeros: no unit has a neighbour.")
+
+
+def is_row_standardized(matrix: Sparse) -> bool:
+    """Whether every row sums to 1, islands aside."""
+    return bool(((np.abs(row_sums(matrix) - 1) <= ROW_SUM_TOLERANCE) | is_island(matrix)).all())
+
+
+def scale_rows(matrix: Sparse, labels: pd.Index) -> None:
+    """Make each row that has entries sum to 1, in place."""
+    sums, counts = row_sums(matrix), np.diff(matrix.indptr)
+    unusable = (counts > 0) & ~(np.isfinite(sums) & (sums > 0))
+    if unusable.any():
+        raise ValueError(
+            f"The weights of {some(labels[unusable])} do not have a positive, finite sum, so their rows "
+            "cannot be scaled to sum to 1. Use weights that are not row-standardised (standardize=None)."
+        )
+    # Rows that are right but for rounding keep their bits, so that writing and reading changes nothing.
+    sums[np.abs(sums - 1) <= 2 * counts * np.finfo(float).eps] = 1
+    matrix.data /= np.repeat(sums, counts)
+    matrix.eliminate_zeros()
+
+
+def spectral_radius(matrix: Sparse) -> float:
+    """The largest modulus of an eigenvalue."""
+    n = matrix.shape[0]
+    if csgraph.connected_components(matrix, connection="strong", return_labels=False) == n:
+        return 0.0
+    if n <= 300:
+        return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
+    if matrix.data.min() < 0:
+        start = np.random.default_rng(0).random(n)
+        return float(np.abs(linalg.eigs(matrix, k=2, v0=start, ncv=40, return_eigenvectors=False)).max())
+    sums = row_sums(matrix)
+    if np.ptp(sums[sums > 0]) <= 1e-14 * sums.max() and sums[matrix.indices].all():
+        return float(sums.max())
+    options = {"k": 1, "v0": np.ones(n), "tol": 1e-12, "return_eigenvectors": False}
+    try:
+        root = linalg.eigs(matrix, which="LR", maxiter=30, **options)
+    except linalg.ArpackNoConvergence:
+        # The top eigenvalues of a large lattice are too close together without a shift.
+        root = linalg.eigs(matrix.tocsc(), sigma=sums.max() * (1 + 1e-9), **options)
+    return float(np.abs(root[0]))
+
+
+def rescale(matrix: Sparse, standardize: Standardize, labels: pd.Index) -> None:
+    """Standardise in place."""
+    if standardize == "row":
+        scale_rows(matrix, labels)
+    elif standardize == "spectral":
+        radius = spectral_radius(matrix)
+        if not radius > 1e-12 * np.abs(matrix.data).max():
+            raise ValueError(
+                "Every eigenvalue of these weights is 0, as when all links run one way, so they cannot "
+                "be scaled by the largest. Use standardize='row' or None."
+            )
+        matrix.data /= radius
+
+
+def cut(matrix: Sparse, positions: Array, labels: pd.Index, block: Array | None = None) -> Sparse:
+    """
+    The rows and columns at `positions`, rescaled if the whole matrix was row-standardised.
+
+    `labels` names the rows of `matrix`. With `block`, which is sorted, only positions in the same
+    block are linked, so the result is block diagonal.
+    """
+    n, size = matrix.shape[0], len(positions)
+    if size == n and (block is None or block[-1] == 0) and np.array_equal(positions, np.arange(n)):
+        return matrix
+    rows = matrix[positions]
+    shift = np.zeros(size, dtype=np.intp) if block is None else block * n
+    renumber = np.full(shift[-1] + n, -1, dtype=np.int32 if size < 2**31 else np.int64)
+    renumber[shift + positions] = np.arange(size)
+    columns = renumber[rows.indices + np.repeat(shift, np.diff(rows.indptr))]
+    inside = columns >= 0
+    if inside.all():
+        result = csr(rows.data, columns, rows.indptr)
+    else:
+        result = csr(rows.data[inside], columns[inside], offsets(inside)[rows.indptr])
+        if is_row_standardized(matrix):
+            scale_rows(result, labels[positions])
+    result.sort_indices()
+    return result
+
+
+def equal(first: Sparse, second: Sparse) -> bool:
+    """Whether two canonical matrices have the same entries."""
+    parts = ("indptr", "indices", "data")
+    return first is second or all(np.array_equal(getattr(first, p), getattr(second, p)) for p in parts)
