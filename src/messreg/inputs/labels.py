@@ -98,7 +98,7 @@ def panel_values(
         if entities is not None and _is_time(index):
             return entities, index
     raise ValueError(
-        "A panel needs each row's unit and period. Pass entity= and time=, or index the data by (entity, time)."
+        "A panel needs units and periods. Pass entity= and time=, or index the data by (entity, time)."
     )
 
 

@@ -45,8 +45,8 @@ class Periods:
         """Raise unless each period follows the one before by the same step."""
         if not self.clocks:
             raise ValueError(
-                f"The order in time of the periods {some(self.labels)} is unclear. Convert them to dates with "
-                "pd.to_datetime(..., format=...), to numbers, or to an ordered categorical."
+                f"The order in time of the periods {some(self.labels)} is unclear. Convert them to dates "
+                "with pd.to_datetime(..., format=...), to numbers, or to an ordered categorical."
             )
         steps = [np.abs(np.diff(clock)) for clock in self.clocks]
         # The tolerance is for months written as rounded fractions of a year.
@@ -58,8 +58,8 @@ class Periods:
             at = int(min(odd[::-1], key=np.sum).argmax())
             raise ValueError(
                 f"The periods are not evenly spaced: there is a gap between {show(self.labels[at])} and "
-                f"{show(self.labels[at + 1])}. A dynamic model lags by one period, so keep an unbroken run of "
-                "periods, or number them 1, 2, 3, ... if they do follow one another."
+                f"{show(self.labels[at + 1])}. A dynamic model lags by one period, so keep an unbroken run "
+                "of periods, or number them 1, 2, 3, ... if they do follow one another."
             )
 
 

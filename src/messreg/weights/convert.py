@@ -32,7 +32,7 @@ def _unpack_frame(frame: pd.DataFrame) -> tuple[Any, Any | None]:
     if frame.shape[0] != frame.shape[1]:
         raise ValueError(
             f"A DataFrame of weights must be square, with the ids as its index and columns, not of shape "
-            f"{frame.shape}. Move a column of ids to the index, or give a list of links to Weights.from_edges."
+            f"{frame.shape}. Move a column of ids to the index; for a list of links use Weights.from_edges."
         )
     matrix = canonical(frame.to_numpy())
     if is_default(frame.index) and is_default(frame.columns):

@@ -71,8 +71,12 @@ class Weights:
         else:
             values, own_ids = unpack(matrix)
         self._sparse = mx.canonical(values)
-        ids = own_ids if ids is None else ids
-        self._ids = ids if ids is None or isinstance(ids, Ids) else Ids.checked(ids, self.n)
+        own_ids, ids = (
+            x if x is None or isinstance(x, Ids) else Ids.checked(x, self.n) for x in (own_ids, ids)
+        )
+        if own_ids is not None and ids is not None:
+            _check_relabelling(own_ids, ids)
+        self._ids = own_ids if ids is None else ids
         mx.check_values(self._sparse, self._labels)
         mx.rescale(self._sparse, standardize, self._labels)
 
@@ -379,6 +383,18 @@ class Weights:
             raise TypeError(f"rook must be True, or False for queen contiguity, not {rook!r}.")
         links = neighbours.adjacent_cells(int(rows), int(cols), rook, torus)
         return cls(links, range(links.shape[0]) if ids is None else ids, standardize)
+
+
+def _check_relabelling(old: Ids, new: Ids) -> None:
+    """The same ids in another order are more likely meant to reorder the units than to rename them."""
+    if not (old.keys.is_unique and new.keys.is_unique) or old.keys.equals(pd.RangeIndex(len(old))):
+        return
+    found = old.find(new)
+    if (found >= 0).all() and (found != np.arange(len(old))).any():
+        raise ValueError(
+            "The matrix has these ids already, in another order. Leave out ids=, since models match by id in "
+            "any order; or, to rename the rows as they stand, pass the bare matrix."
+        )
 
 
 def _check_count(value: Any, name: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ _TARGET = re.compile(r"(to|neighbou?r|target|dst|destination|dest|col|column|j)(
 _WEIGHT = re.compile(r"weights?|w|wij|value")
 
 
-def named_columns(names: Sequence[Any]) -> list[int] | None:
+def named_columns(names: Collection[Any]) -> list[int] | None:
     """The positions of the origin, the neighbour and perhaps the weight, if the names tell them."""
     plain = [re.sub(r"[\W_]", "", str(name).lower()) for name in names]
     origin, target, weight = (

@@ -40,8 +40,8 @@ def as_index(values: Any, name: str = "ids") -> pd.Index:
         raise TypeError(f"{name} must be a sequence, not {type(values).__name__}.")
     if isinstance(values, pd.MultiIndex):
         return values.to_flat_index()
-    if getattr(values, "ndim", 1) != 1:
-        raise ValueError(f"{name} must be one-dimensional, but has shape {values.shape}.")
+    if (ndim := getattr(values, "ndim", 1)) != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has {ndim} dimensions.")
     index = values if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False, copy=True)
     if isinstance(index, pd.CategoricalIndex):
         return index.astype(object if index.hasnans else index.categories.dtype)

@@ -81,7 +81,7 @@ def canonical(values: Any) -> Sparse:
     if values.dtype.kind not in "biuf":
         raise ValueError(f"Weights must be real numbers, not {values.dtype}.")
     if not sparse.issparse(values) and values.size > MAX_LINKS:
-        check_links(np.count_nonzero(values), "Set the negligible weights to 0.")
+        check_links(int(np.count_nonzero(values)), "Set the negligible weights to 0.")
     matrix = sparse.csr_array(values, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

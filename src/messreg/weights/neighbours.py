@@ -108,8 +108,8 @@ def within(points: Points, threshold: float, power: float) -> Sparse:
     if power > 0 and (together := links.data <= points.rounding).any():
         rows = np.unique(row_of_entries(links)[together])
         raise ValueError(
-            f"The points {some(rows if points.ids is None else points.ids.values[rows])} coincide with others, "
-            "so their inverse distance is infinite. Merge or move them, or use a band or Weights.knn."
+            f"The points {some(rows if points.ids is None else points.ids.values[rows])} coincide with "
+            "others, so their inverse distance is infinite. Merge or move them, or use a band or Weights.knn."
         )
     links.data = points.arc(links.data) ** -power
     return links

@@ -11,7 +11,7 @@ from messreg._typing import Sparse
 from messreg.weights.edges import link_matrix
 from messreg.weights.files.text import Contents, is_count, spell_ids, split_lines, unit_count
 from messreg.weights.ids import Ids, show
-from messreg.weights.matrix import ROW_SUM_TOLERANCE, row_of_entries, spectral_radius
+from messreg.weights.matrix import row_of_entries, spectral_radius
 
 
 def parse(text: str) -> Contents:
@@ -26,7 +26,7 @@ def parse(text: str) -> Contents:
             raise ValueError(f"line {line}: the header counts {n:,} units, but the file goes on after them.")
         if len(fields) != 2 or not is_count(fields[1]):
             raise ValueError(
-                f"line {line}: expected an id and its number of neighbours, but found {show(' '.join(fields))}."
+                f"line {line}: expected an id and a count of neighbours, not {show(' '.join(fields))}."
             )
         unit, count = fields[0], int(fields[1])
         units.append(unit)
@@ -36,7 +36,7 @@ def parse(text: str) -> Contents:
             line, listed = next(lines, (line + 1, []))
             if len(listed) != count:
                 raise ValueError(
-                    f"line {line}: {show(unit)} should have {count} neighbours, as line {unit_lines[-1]} says, "
+                    f"line {line}: {show(unit)} should have {count} neighbours, says line {unit_lines[-1]}, "
                     f"but {len(listed)} are listed." + ("" if listed else " The file is truncated.")
                 )
             neighbours += listed
@@ -71,7 +71,7 @@ def parse(text: str) -> Contents:
 def _is_unweighted(matrix: Sparse) -> bool:
     """Whether standardising the links, in one of the three ways, gives the values back."""
     shares = 1 / np.diff(matrix.indptr)[row_of_entries(matrix)]
-    if (matrix.data == 1).all() or np.allclose(matrix.data, shares, rtol=ROW_SUM_TOLERANCE, atol=0):
+    if (matrix.data == 1).all() or np.allclose(matrix.data, shares, rtol=1e-6, atol=0):
         return True
     return bool(np.ptp(matrix.data) == 0 and matrix.data[0] > 0 and np.isclose(spectral_radius(matrix), 1))
 

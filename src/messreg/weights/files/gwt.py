@@ -15,7 +15,7 @@ _MAX_UNLISTED = 1_000_000
 
 
 def _cut_off(rows: Array, columns: Array, n: int) -> Array:
-    """The units whose lines seem lost: others point at them, in a file whose other links all run both ways."""
+    """The units whose lines seem lost: they are only pointed at, while all other links run both ways."""
     silent = np.bincount(rows, minlength=n) == 0
     if silent.sum() >= 2:
         complete = ~silent[columns] & (rows != rows[-1]) & (columns != rows[-1]) & (rows != columns)

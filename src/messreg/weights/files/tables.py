@@ -101,8 +101,8 @@ def _matrix(table: _Table) -> Contents:
         return _square(table.numbers(1, slice(None)), _header_ids(cells[0], lines[0]), lines[1:])
     if height != width:
         raise ValueError(
-            f"line {lines[-1]}: the table ends with {height:,} rows and {width:,} columns, so it is not a square "
-            "matrix; nor is it a list of links, with the columns from, to and weight."
+            f"line {lines[-1]}: the table ends with {height:,} rows and {width:,} columns, so it is not "
+            "a square matrix; nor is it a list of links, with the columns from, to and weight."
         )
     if all(map(is_number, cells[0])) and len(set(cells[0, 1:]) & set(cells[1:, 0])) < width - 1:
         return _square(table.numbers(0, slice(None)), None, lines)
