@@ -1,0 +1,1 @@
+"""Estimators and covariances: arrays in, arrays and frozen dataclasses out."""

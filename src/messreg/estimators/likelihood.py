@@ -1,0 +1,164 @@
+"""The Gaussian likelihood of every model, its derivatives, and its maximum (QML and CQML)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+from messreg._typing import Array
+from messreg.estimators.problem import Problem, Squares
+from messreg.estimators.run import Estimate, Run
+from messreg.estimators.solvers import Summit, ascend, differentiate
+
+STEP = 1e-4
+
+
+def loglike(problem: Problem, gamma: Array, theta: Array, sigma2: float) -> float:
+    """Return the log-likelihood."""
+    errors = problem.squares(theta).errors(gamma)
+    constant = -problem.likelihood_df / 2 * np.log(2 * np.pi * sigma2)
+    return float(constant + problem.logdet(theta)[0] - errors @ errors / (2 * sigma2))
+
+
+def score(problem: Problem, gamma: Array, theta: Array, sigma2: float, df: int) -> Array:
+    """Return the gradient of the log-likelihood in (γ, θ, σ²), with ``df`` observations in σ²'s equation."""
+    squares = problem.squares(theta)
+    errors = squares.errors(gamma)
+    return np.r_[
+        errors @ squares.side.design / sigma2,
+        squares.slopes(gamma) / sigma2 + problem.logdet(theta)[1],
+        (errors @ errors - df * sigma2) / (2 * sigma2**2),
+    ]
+
+
+class Curvature:
+    """Second derivatives in (γ, θ), by central differences of the analytic first ones.
+
+    The differences are taken along the least-squares valley γ̂(θ). Across it, a y with a large mean makes
+    the sum of squares so steep that its truncation error would swamp the curvature that matters.
+    """
+
+    def __init__(self, problem: Problem, gamma: Array, theta: Array) -> None:
+        self.problem, self.gamma, self.theta = problem, gamma, theta
+        self.centre = problem.squares(theta)
+        self.steps = STEP * problem.system.room(theta)
+        self._around: dict[bytes, Squares] = {theta.tobytes(): self.centre}
+        self._valley = self._along(lambda squares, _: squares.gamma)
+
+    def _along(self, function: Callable[[Squares, Array], Array]) -> Array:
+        def evaluate(theta: Array) -> Array:
+            if (key := theta.tobytes()) not in self._around:
+                self._around[key] = self.problem.squares(theta)
+            squares = self._around[key]
+            return function(squares, self.gamma + squares.gamma - self.centre.gamma)
+
+        return differentiate(evaluate, self.theta, self.steps)
+
+    def jacobian(self, function: Callable[[Squares, Array], Array], by_gamma: Array) -> Array:
+        """Return the Jacobian of a function of (squares, γ), given its derivative in γ."""
+        return np.hstack([by_gamma, self._along(function) - by_gamma @ self._valley])
+
+    def of_squares(self) -> Array:
+        """Return the Hessian of −e'e/2."""
+        design = self.centre.side.design
+        top = self.jacobian(lambda squares, gamma: squares.errors(gamma) @ squares.side.design, -design.T @ design)
+        bottom = self.jacobian(lambda squares, gamma: squares.slopes(gamma), top[:, self.problem.k :].T)
+        whole = np.vstack([top, bottom])
+        return (whole + whole.T) / 2
+
+
+def hessian(problem: Problem, gamma: Array, theta: Array, sigma2: float, df: int) -> Array:
+    """Return the Jacobian of `score`."""
+    curvature = Curvature(problem, gamma, theta)
+    squares, k = curvature.centre, problem.k
+    errors = squares.errors(gamma)
+    body = curvature.of_squares() / sigma2
+    determinant = differentiate(lambda point: problem.logdet(point)[1], theta, curvature.steps)
+    body[k:, k:] += (determinant + determinant.T) / 2
+    edge = -np.r_[errors @ squares.side.design, squares.slopes(gamma)] / sigma2**2
+    corner = df / (2 * sigma2**2) - errors @ errors / sigma2**3
+    return np.block([[body, edge[:, None]], [edge, corner]])
+
+
+def profile(problem: Problem, theta: Array, rough: bool = False) -> tuple[float, Array]:
+    """Return the log-likelihood with β and σ² concentrated out, and its gradient."""
+    try:
+        squares, df = problem.squares(theta, rough), problem.likelihood_df
+        logdet, slope = problem.logdet(theta, rough)
+    except np.linalg.LinAlgError:
+        return -np.inf, np.full(len(theta), np.nan)
+    sigma2 = max(squares.sse / df, 1e-300)
+    return logdet - df / 2 * (np.log(2 * np.pi * sigma2) + 1), squares.best_slopes / sigma2 + slope
+
+
+def at_summit(problem: Problem, summit: Summit, failure: str | None) -> Estimate:
+    """Return the estimate that belongs to a maximum of the profile."""
+    squares = problem.squares(summit.theta)
+    sigma2 = squares.sse / problem.likelihood_df
+    if squares.sse <= 1e-22 * (squares.level @ squares.level):
+        raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
+    llf = profile(problem, summit.theta)[0]
+    return Estimate(squares.gamma, summit.theta, sigma2, summit.iterations, failure, llf)
+
+
+def maximise(problem: Problem, run: Run) -> Estimate:
+    """Find the highest maximum of the likelihood."""
+    system = problem.system
+    starts = system.starts() if run.start is None else [run.start, *system.starts()]
+    summits: list[Summit] = []
+    iterations = 0
+    for number, start in enumerate(starts, 1):
+        run.log(f"likelihood, start {number} of {len(starts)}")
+        if run.optimizer is not None and system.size:
+            start = _scipy_search(problem, start, run)
+        summit = ascend(partial(profile, problem, rough=True), start, system, 0.05, run.maxiter, summits)
+        iterations += summit.iterations
+        if not any(summit.theta is other.theta for other in summits):
+            summits.append(summit)
+    if len(summits) > 1:
+        heights = [profile(problem, summit.theta)[0] for summit in summits]
+        summits = [summit for summit, height in zip(summits, heights, strict=True) if height >= max(heights) - 0.5]
+    run.log("likelihood, to full precision")
+    polished = [
+        ascend(partial(profile, problem), summit.theta, system, 1e-6, max(run.maxiter - summit.iterations, 0))
+        for summit in summits
+    ]
+    best = max(polished, key=lambda summit: summit.value + 1e-6 * summit.converged)
+    iterations += best.iterations
+    failure = None
+    if not best.converged:
+        failure = (
+            f"The search for the likelihood's maximum stopped after {iterations} iterations without finding one. "
+            "Raise maxiter; or, if a spatial parameter is running away, drop its term."
+        )
+    elif system.size > 1 and not _is_peak(problem, best.theta):
+        failure = (
+            "The likelihood has no peak: it is flat along a combination of the spatial parameters, which are "
+            "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
+        )
+    return at_summit(problem, Summit(best.theta, best.value, iterations, best.converged), failure)
+
+
+def _is_peak(problem: Problem, theta: Array) -> bool:
+    def flatness(steps: Array, value: Array | None) -> float:
+        curvature = -differentiate(lambda point: profile(problem, point)[1], theta, steps, value)
+        size = np.sqrt(np.abs(np.diag(curvature))) + 1e-150
+        return float(np.linalg.eigvalsh((curvature + curvature.T) / 2 / np.outer(size, size))[0])
+
+    steps = STEP * problem.system.room(theta)
+    return flatness(steps, profile(problem, theta)[1]) > 2e-3 or flatness(steps, None) > 1e-7
+
+
+def _scipy_search(problem: Problem, start: Array, run: Run) -> Array:
+    system = problem.system
+
+    def loss(scaled: Array) -> float:
+        theta = scaled * system.scale
+        return -profile(problem, theta)[0] / problem.rows if system.contains(theta) else 1e10
+
+    options = {"maxiter": run.maxiter}
+    found = optimize.minimize(loss, start / system.scale, method=run.optimizer, options=options).x * system.scale
+    return found if system.contains(found) else start

@@ -1,0 +1,103 @@
+"""The outer product of martingale differences: the variance of a dynamic panel's adjusted score."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from messreg._typing import Array
+from messreg.estimators.covariance import COARSE
+from messreg.estimators.dynamic import Responses
+from messreg.estimators.problem import DynamicProblem
+from messreg.estimators.run import Estimate
+from messreg.operators.matrices import gram, row_inner
+from messreg.operators.probes import Probes
+
+# The ordered version needs every pair of units, so its time grows with n².
+ORDERED_LIMIT = 10_000
+
+
+class ScoreTerms:
+    """The adjusted score as a sum over units of own terms a_i and pair terms c_ij.
+
+    The pair terms of a score form the matrix N + N' less its diagonal, which is known by its products.
+    """
+
+    def __init__(self, problem: DynamicProblem, point: Estimate) -> None:
+        self.problem, self.theta, self.sigma2 = problem, point.theta, point.sigma2
+        n, periods, k = problem.n, problem.periods, problem.k
+        squares = problem.squares(point.theta)
+        m = periods - 1
+        self.weight = np.linalg.inv(2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
+        self.changes = np.diff(squares.errors(point.gamma).reshape(n, periods))
+        self.weighted = self.changes @ self.weight / self.sigma2
+
+        responses = Responses(problem.system.at(point.theta))
+        inputs = np.diff((problem.x @ point.gamma).reshape(n, periods))[:, :, None]
+        paths = responses.of_inputs(inputs, np.diff(problem.waves[:, :2]))
+        # The parts of the own terms that need no diagonal.
+        self.known = np.zeros((n, k + len(point.theta) + 1))
+        design = np.diff(squares.side.design.reshape(n, periods, k), axis=1)
+        self.known[:, :k] = np.einsum("it,itk->ik", self.weighted, design)
+        for j, path in enumerate(paths, k):
+            self.known[:, j] = row_inner(self.weighted, path[:, :, 0])
+        self.known[:, -1] = (row_inner(self.weighted, self.changes) - m) / (2 * self.sigma2)
+        self._row_sums = np.hstack(self._pairs(responses, np.ones((n, 1))))
+
+    def _pairs(self, responses: Responses, block: Array) -> list[Array]:
+        """Return (N + N') times a block, for each parameter in θ."""
+        right, left = self.changes[:, :, None] * block[:, None], self.weighted[:, :, None] * block[:, None]
+        error = responses.filters.error
+        ahead = responses.apply(right) + [-part for part in error.relative(right)]
+        behind = responses.transposed(left) + [-part for part in error.relative(left, True)]
+        return [
+            np.einsum("it,itp->ip", self.weighted, one) + np.einsum("it,itp->ip", self.changes, other)
+            for one, other in zip(ahead, behind, strict=True)
+        ]
+
+    def own(self, probes: Probes) -> tuple[Array, Array]:
+        """Return the own terms a, and the diagonals of the matrices N, as columns."""
+        responses, periods = self._responses(probes), self.problem.periods
+
+        def diagonals(block: Array) -> list[Array]:
+            lags = [np.einsum("ip,idp->id", block, stack) for stack in responses.blocks(block, periods)]
+            return [np.array(lags), np.array([-row_inner(block, h) for h in responses.filters.error.relative(block)])]
+
+        lags, errors = probes.total(diagonals, depth=periods)
+        m = periods - 1
+        products = np.column_stack([row_inner(self.weighted[:, d:], self.changes[:, : m - d]) for d in range(m)])
+        diagonal = [row_inner(products, lag[:, :m]) for lag in lags] + [products[:, 0] * h for h in errors]
+        centres = [lag[:, 1:] @ self.weight[0] - m * lag[:, 0] for lag in lags] + [-m * h for h in errors]
+        own = self.known.copy()
+        own[:, self.problem.k : -1] += np.column_stack(diagonal) + np.column_stack(centres)
+        return own, np.column_stack(diagonal)
+
+    def _responses(self, probes: Probes) -> Responses:
+        return Responses(self.problem.system.at(self.theta, probes.tolerance(COARSE)))
+
+    def variance(self, probes: Probes) -> Array:
+        """Return Σ g_i g_i', averaged over all orders of the units."""
+        own, diagonal = self.own(probes)
+        responses, spatial = self._responses(probes), slice(self.problem.k, -1)
+        sums = np.zeros_like(own)
+        sums[:, spatial] = self._row_sums - 2 * diagonal
+
+        def products(block: Array) -> list[Array]:
+            pairs = zip(self._pairs(responses, block), diagonal.T, strict=True)
+            return [gram([image - 2 * middle[:, None] * block for image, middle in pairs])]
+
+        mixed = own.T @ sums
+        total = own.T @ own + (mixed + mixed.T) / 2 + sums.T @ sums / 3
+        total[spatial, spatial] += probes.total(products, depth=self.problem.periods)[0] / 6
+        return total
+
+    def differences(self, rank: Array) -> Array:
+        """Return the martingale differences g_i = a_i + Σ_{j<i} c_ij, for the units taken in order of ``rank``."""
+        probes = self.problem.ladder.exact
+        responses, terms = self._responses(probes), self.own(probes)[0]
+
+        def earlier(block: Array) -> list[Array]:
+            is_earlier = (rank @ block < rank[:, None]).astype(float)
+            return [np.column_stack([row_inner(is_earlier, image) for image in self._pairs(responses, block)])]
+
+        terms[:, self.problem.k : -1] += probes.total(earlier, depth=self.problem.periods)[0]
+        return terms

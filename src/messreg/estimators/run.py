@@ -1,0 +1,137 @@
+"""The options of one fit, its record of how accurate the traces were, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from messreg._typing import Array
+from messreg.estimators.problem import Problem
+from messreg.operators.probes import Ladder, Probes
+
+Value = TypeVar("Value")
+
+# Finer probes are tried until they move no estimate by this share of its standard error,
+ESTIMATE_TOLERANCE = 0.006
+# and no standard error by this share of itself. What remains is smaller than the last move.
+ERROR_TOLERANCE = 0.004
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of an estimator.
+
+    Attributes
+    ----------
+    gamma, theta, sigma2
+        The coefficients of ``Problem.x``, the filters' parameters, and the error variance.
+    failure : str or None
+        Why the estimator did not converge.
+    llf : float
+        The maximised log-likelihood, or NaN if the estimator has none.
+    covariance : ndarray or None
+        The covariance, from the estimators that have only one and find it on the way.
+    j_test : tuple or None
+        GMM's statistic and degrees of freedom.
+    """
+
+    gamma: Array
+    theta: Array
+    sigma2: float
+    iterations: int = 0
+    failure: str | None = None
+    llf: float = np.nan
+    covariance: Array | None = None
+    j_test: tuple[float, int] | None = None
+
+
+@dataclass
+class Run:
+    """The options and the record of one computation.
+
+    Attributes
+    ----------
+    traces : {"auto", "exact", "probe"}
+        Whether to use exact traces where they are cheap, always, or only when probes would be as costly.
+    optimizer : str or None
+        A method of ``scipy.optimize.minimize`` with which to begin the search.
+    columns : int
+        The most probe columns on which any result rests; 0 if all were exact.
+    cautions : list of str
+        What the user should be warned of.
+    """
+
+    traces: str = "auto"
+    optimizer: str | None = None
+    maxiter: int = 200
+    start: Array | None = None
+    log: Callable[[str], None] = lambda message: None
+    columns: int = 0
+    cautions: list[str] = field(default_factory=list)
+
+    def rungs(self, problem: Problem) -> Iterator[Probes]:
+        """Yield ever finer probes on a problem's units."""
+        if problem.system.is_explicit and problem.effects is None:
+            is_dense = any(matrix.is_dense for matrix in problem.system.matrices)
+            return iter([Probes.identity(problem.rows, as_sparse=not is_dense)])
+        return self.climb(problem.ladder, problem.is_small, problem.rows)
+
+    def climb(self, ladder: Ladder, is_small: bool, rows: int) -> Iterator[Probes]:
+        """Yield ever finer probes, from fewer colours where there are more rows to average over."""
+        if self.traces == "exact" or (self.traces == "auto" and is_small):
+            return iter([ladder.exact])
+        return ladder.climb(8 if rows >= 5000 else 16)
+
+    def settle(
+        self,
+        what: str,
+        rungs: Iterator[Probes],
+        compute: Callable[[Probes], Value],
+        change: Callable[[Value, Value], float],
+    ) -> Value:
+        """Compute with finer and finer probes until ``change``, in units of its tolerance, is below 1."""
+        values: list[Value] = []
+        moved = np.inf
+        for probes in rungs:
+            self.log(f"{what}, {'exact' if probes.exact else f'with {probes.width} probes'}")
+            values = [*values[-1:], compute(probes)]
+            if probes.exact:
+                return values[-1]
+            if len(values) == 2:
+                moved = change(*values)
+            if moved < 1 or np.isnan(moved):
+                break
+        else:
+            self.cautions.append(
+                f"The {what} had not settled at {probes.width} probes: the dependence reaches too far for the "
+                "usual accuracy. method='exact' avoids probes, at a cost that grows with the square of n."
+            )
+        self.columns = max(self.columns, probes.width)
+        return values[-1]
+
+    def covariance(self, problem: Problem, compute: Callable[[Probes], Array]) -> Array:
+        """Compute a covariance with finer and finer probes until its standard errors settle."""
+        return self.settle("standard errors", self.rungs(problem), compute, error_change)
+
+
+def error_change(old: Array, new: Array) -> float:
+    """Return how far two covariances' standard errors differ, in units of the tolerance."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.abs(np.diag(old) / np.diag(new) - 1).max(initial=0) / (2 * ERROR_TOLERANCE))
+
+
+class EstimateChange:
+    """Measures moves of an estimate in units of the tolerance, and distrusts a small one after a large one."""
+
+    def __init__(self) -> None:
+        self._before = np.inf
+
+    def __call__(self, standard_errors_moved: float) -> float:
+        # Two noisy answers can agree by luck; that is unlikely where the move before was small too.
+        moved = standard_errors_moved / ESTIMATE_TOLERANCE
+        judged = max(moved, min(self._before / 15, moved * 20))
+        self._before = moved
+        return judged

@@ -1,0 +1,1 @@
+"""Filters, probes and projections: linear algebra on blocks of vectors, in NumPy and SciPy only."""

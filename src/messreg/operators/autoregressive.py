@@ -1,0 +1,119 @@
+"""The autoregressive filter I − Σ θ_j W_j."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from messreg._typing import Array
+from messreg.operators.factorisation import Factorisation
+from messreg.operators.filters import PRECISE, Family, Filter, by_units
+from messreg.operators.matrices import EIGEN_LIMIT, TINY, Matrix, combine
+
+_NODES = np.arange(-2, 4)
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES.astype(float)))
+_FINE_SPACING, _ROUGH_SPACING = 0.05, 1.0
+
+
+class Autoregressive(Family):
+    """The family I − Σ θ_j W_j, on the region around 0 where it is invertible."""
+
+    is_constant = False
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self.matrices = tuple(matrices)
+        self.scale = np.array([1 / matrix.norm for matrix in matrices])
+        self._lattice: dict[float, float] = {0.0: 0.0}
+
+    def at(self, theta: Array, tolerance: float = PRECISE) -> _AutoregressiveFilter:
+        return _AutoregressiveFilter(self, theta)
+
+    def contains(self, theta: Array) -> bool:
+        return self._reach(theta, enough=1 - 1e-9) < 1 - 1e-9
+
+    def room(self, theta: Array) -> Array:
+        return self.scale * min(1.0, max(20 * abs(1 - self._reach(theta, enough=0.95)), 1e-8))
+
+    def _reach(self, theta: Array, enough: float) -> float:
+        """Return the largest real eigenvalue of Σ θ_j W_j, or a bound on it that is below ``enough``."""
+        bound = float(np.abs(theta / self.scale).sum())
+        if bound < enough or not math.isfinite(bound):
+            return bound
+        if self.size > 1:
+            return Matrix(sparse.csr_array(combine(self.matrices, theta))).largest_real
+        matrix = self.matrices[0]
+        return theta[0] * (matrix.largest_real if theta[0] > 0 else matrix.smallest_real)
+
+    def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
+        first = self.matrices[0]
+        if self.size == 1 and first.is_one_sided:
+            return super().logdet(theta)
+        if self.size == 1 and first.n <= EIGEN_LIMIT:
+            factors = 1 - theta[0] * first.eigenvalues
+            slope = -(first.eigenvalues / factors).real.sum()
+            return float(np.log(np.abs(factors)).sum()), np.array([slope])
+        if self.size == 1 and abs(theta[0]) * first.radius < 0.9999:
+            return self._interpolate(theta[0], _ROUGH_SPACING if rough else _FINE_SPACING)
+        filter_ = self.at(theta)
+        if first.n <= EIGEN_LIMIT:
+            slopes = [np.trace(part) for part in filter_.relative(np.eye(first.n))]
+        else:
+            slopes = [
+                (self.at(theta + step).lu.logdet() - self.at(theta - step).lu.logdet()) / (2 * step.sum())
+                for step in np.diag(1e-4 * self.room(theta))
+            ]
+        return filter_.lu.logdet(), np.array(slopes)
+
+    def _interpolate(self, rho: float, spacing: float) -> tuple[float, Array]:
+        """Interpolate between factorisations on a fixed lattice in u = 2 artanh(ρ × radius).
+
+        In u the log determinant is analytic in a strip of half-width π/2, however near ρ is to a bound.
+        A search reuses the same few nodes, and the value does not depend on what was asked before.
+        """
+        radius = self.matrices[0].radius
+        position = 2 * math.atanh(rho * radius) / spacing
+        cell = math.floor(position)
+        values = []
+        for node in (cell + _NODES) * spacing:
+            if node not in self._lattice:
+                self._lattice[node] = self.at(np.array([math.tanh(node / 2) / radius])).lu.logdet()
+            values.append(self._lattice[node])
+        polynomial = _TO_POLYNOMIAL @ values
+        slope = np.polyval(np.polyder(polynomial), position - cell) / spacing
+        chain = 2 * radius / (1 - (rho * radius) ** 2)
+        return float(np.polyval(polynomial, position - cell)), np.array([slope * chain])
+
+
+class _AutoregressiveFilter(Filter):
+    def __init__(self, family: Autoregressive, theta: Array) -> None:
+        self.matrices, self.theta = family.matrices, theta
+        self.n = family.matrices[0].n
+
+    @cached_property
+    def lu(self) -> Factorisation:
+        lagged = combine(self.matrices, self.theta)
+        return Factorisation((sparse.eye_array(self.n) if sparse.issparse(lagged) else np.eye(self.n)) - lagged)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return self.lu.inverse()
+
+    def apply(self, block: Array, transpose: bool = False) -> Array:
+        total = block
+        for value, matrix in zip(self.theta, self.matrices, strict=True):
+            total = total - value * matrix.times(block, transpose)
+        return total
+
+    def solve(self, block: Array, transpose: bool = False) -> Array:
+        if block.size == 0:
+            return block
+        if self.n <= TINY or (self.n <= 600 and 2 * block.size >= self.n**2):
+            return by_units(self._inverse, block, transpose)
+        return self.lu.solve(block, transpose)
+
+    def derivatives(self, block: Array, transpose: bool = False, image: Array | None = None) -> list[Array]:
+        return [-matrix.times(block, transpose) for matrix in self.matrices]

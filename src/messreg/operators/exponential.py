@@ -1,0 +1,154 @@
+"""The exponential filter exp(Σ θ_j W_j), by its Taylor series on blocks of vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from messreg._typing import Array, Sparse
+from messreg.operators.filters import PRECISE, Family, Filter, Images, by_units
+from messreg.operators.matrices import TINY, Matrix, combine, commute
+
+# The largest ‖θW‖ taken in one series. Cancellation costs a factor of up to exp(2 × this).
+_STRIDE = 3.0
+# Past this ‖θW‖ the filter has no digits left to invert, so a search that gets here has run away.
+_SEARCH_LIMIT = 40.0
+_WHOLE_LIMIT = 600
+
+
+def count_terms(size: float, tolerance: float) -> int:
+    """Return the number of powers after which the series of exp(size) has the given error."""
+    terms, term = 4, size**5 / 120
+    while term > tolerance:
+        terms += 1
+        term *= size / (terms + 1)
+    return terms
+
+
+class Exponential(Family):
+    """The family exp(Σ θ_j W_j). Its log determinant is 0, since the W_j have zero diagonals."""
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        self.matrices = tuple(matrices)
+        self.scale = np.array([1 / matrix.norm for matrix in matrices])
+        self.is_constant = commute(matrices)
+
+    def at(self, theta: Array, tolerance: float = PRECISE) -> Filter:
+        return _ExponentialFilter(self, theta, tolerance)
+
+    def contains(self, theta: Array) -> bool:
+        return bool(np.abs(theta / self.scale).sum() < _SEARCH_LIMIT)
+
+    def guess(self, strength: float) -> Array:
+        return super().guess(math.log1p(-strength))
+
+    def images(self, block: Array) -> Images:
+        general = super().images(block)
+        if self.size > 1 or self.matrices[0].n <= TINY:
+            return general
+        powers = _Powers(self.matrices[0], block)
+        return lambda theta: powers(theta) if abs(theta[0]) <= _STRIDE * self.scale[0] else general(theta)
+
+
+class _Powers:
+    """The vectors Wᵏy, made once, so that no step of a search multiplies by W again."""
+
+    def __init__(self, matrix: Matrix, block: Array) -> None:
+        self.matrix, self.shape = matrix, block.shape
+        # Memory is only committed as rows are written.
+        self.rows = np.empty((count_terms(_STRIDE, PRECISE) + 2, block.size))
+        self.rows[0] = block.ravel()
+        self.filled = 1
+
+    def __call__(self, theta: Array) -> tuple[Array, list[Array]]:
+        norm = self.matrix.norm
+        size = theta[0] * norm
+        terms = min(count_terms(abs(size), PRECISE), len(self.rows) - 2)
+        for k in range(self.filled, terms + 2):
+            np.divide(self.matrix.times(self.rows[k - 1]), norm, out=self.rows[k])
+            self.filled = k + 1
+        series = np.cumprod(np.r_[1.0, size / np.arange(1, terms + 1)])
+        image = series @ self.rows[: terms + 1]
+        slope = (norm * series) @ self.rows[1 : terms + 2]
+        return image.reshape(self.shape), [slope.reshape(self.shape)]
+
+
+class _ExponentialFilter(Filter):
+    def __init__(self, family: Exponential, theta: Array, tolerance: float) -> None:
+        self.family = family
+        self.n = family.matrices[0].n
+        size = float(np.abs(theta / family.scale).sum())
+        if not size < 1e4:
+            raise ValueError(f"The exponential filter cannot be evaluated at {theta}: it is far too large.")
+        self.strides = max(1, math.ceil(size / _STRIDE))
+        self.terms = count_terms(size / self.strides, tolerance)
+        # A single matrix is never copied: its parameter goes into the coefficients of the series.
+        single = family.size == 1
+        self.factor = float(theta[0]) if single else 1.0
+        exponent = family.matrices[0].stored if single else combine(family.matrices, theta)
+        self._forms = (exponent, family.matrices[0].form(True) if single else exponent.T)
+        self._whole: dict[float, Array] = {}
+
+    def apply(self, block: Array, transpose: bool = False) -> Array:
+        return self._exp(1.0, block, transpose)
+
+    def solve(self, block: Array, transpose: bool = False) -> Array:
+        return self._exp(-1.0, block, transpose)
+
+    def derivatives(self, block: Array, transpose: bool = False, image: Array | None = None) -> list[Array]:
+        if not self.family.is_constant:
+            return self._frechet(block, transpose)
+        return self.relative(self.apply(block, transpose) if image is None else image, transpose)
+
+    def relative(self, block: Array, transpose: bool = False) -> list[Array]:
+        if not self.family.is_constant:
+            return super().relative(block, transpose)
+        return [matrix.times(block, transpose) for matrix in self.family.matrices]
+
+    def _exp(self, sign: float, block: Array, transpose: bool) -> Array:
+        if block.size == 0:
+            return block
+        exponent, width = self._forms[0], block.size // self.n
+        if sparse.issparse(exponent):
+            whole = self.n <= _WHOLE_LIMIT and 2 * width >= self.n
+        else:
+            whole = self.n <= TINY or width * self.terms * self.strides > 4 * self.n
+        if not whole:
+            return self._series(self._forms[transpose], sign, block.reshape(self.n, -1)).reshape(block.shape)
+        if sign not in self._whole:
+            self._whole[sign] = (
+                self._series(exponent, sign, np.eye(self.n))
+                if sparse.issparse(exponent)
+                else linalg.expm(sign * self.factor * exponent)
+            )
+        return by_units(self._whole[sign], block, transpose)
+
+    def _series(self, exponent: Array | Sparse, sign: float, block: Array) -> Array:
+        step = sign * self.factor / self.strides
+        for _ in range(self.strides):
+            total = block = np.ascontiguousarray(block)
+            for k in range(self.terms, 0, -1):
+                total = exponent @ total
+                total *= step / k
+                total += block
+            block = total
+        return block
+
+    def _frechet(self, block: Array, transpose: bool) -> list[Array]:
+        """Differentiate the series term by term, which needs no commuting."""
+        exponent, matrices = self._forms[transpose], self.family.matrices
+        value = block.reshape(self.n, -1)
+        slopes = [np.zeros(value.shape) for _ in matrices]
+        for _ in range(self.strides):
+            start, start_slopes = value, slopes
+            for k in range(self.terms + 1, 0, -1):
+                step = 1 / (k * self.strides)
+                slopes = [
+                    first + step * (exponent @ slope + matrix.times(value, transpose))
+                    for first, slope, matrix in zip(start_slopes, slopes, matrices, strict=True)
+                ]
+                value = start + step * (exponent @ value)
+        return [slope.reshape(block.shape) for slope in slopes]

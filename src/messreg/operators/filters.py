@@ -1,0 +1,99 @@
+"""What every filter can do. The base classes are the identity: the filter of a term that is left out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from messreg._typing import Array
+from messreg.operators.matrices import Matrix
+
+# The relative error allowed in a series when nothing looser is asked for.
+PRECISE = 1e-15
+
+Images = Callable[[Array], tuple[Array, list[Array]]]
+
+
+class Filter:
+    """A matrix F(θ) at one value of θ, known by what it does to a block of vectors.
+
+    A block may have a multiple of F's n rows. It is then a panel stacked unit by unit, and F acts on
+    each period. No method changes its argument, but one may return it.
+    """
+
+    def apply(self, block: Array, transpose: bool = False) -> Array:
+        """Return F times the block."""
+        return block
+
+    def solve(self, block: Array, transpose: bool = False) -> Array:
+        """Return F⁻¹ times the block."""
+        return block
+
+    def derivatives(self, block: Array, transpose: bool = False, image: Array | None = None) -> list[Array]:
+        """Return ∂_jF times the block, for each j. ``image`` is F times the block, if that is at hand."""
+        return []
+
+    def relative(self, block: Array, transpose: bool = False) -> list[Array]:
+        """Return ∂_jF F⁻¹ times the block, for each j."""
+        if transpose:
+            return [self.solve(part, True) for part in self.derivatives(block, True)]
+        return self.derivatives(self.solve(block))
+
+
+class Family:
+    """The filters of one term of a model, for all values of its parameters.
+
+    Attributes
+    ----------
+    matrices : tuple of Matrix
+        The weights.
+    scale : ndarray
+        For each parameter, a change that alters the filter markedly.
+    is_constant : bool
+        Whether ∂_jF F⁻¹ is the j-th matrix at every θ.
+    """
+
+    matrices: tuple[Matrix, ...] = ()
+    scale: Array = np.empty(0)
+    is_constant = True
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.scale)
+
+    def at(self, theta: Array, tolerance: float = PRECISE) -> Filter:
+        """Return the filter at θ, with series cut at the relative error ``tolerance``."""
+        return Filter()
+
+    def contains(self, theta: Array) -> bool:
+        """Whether a search may go to θ."""
+        return True
+
+    def room(self, theta: Array) -> Array:
+        """Return the scale on which the filter is smooth at θ, for finite differences."""
+        return self.scale
+
+    def guess(self, strength: float) -> Array:
+        """Return the θ that resembles an autoregressive coefficient of this strength."""
+        return strength * self.scale / max(self.size, 1)
+
+    def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
+        """Return log det F and its gradient; ``rough`` allows a cheaper answer, to steer a search."""
+        return 0.0, np.zeros(self.size)
+
+    def images(self, block: Array) -> Images:
+        """Return a function from θ to F(θ) times this block, and to its derivatives."""
+
+        def evaluate(theta: Array) -> tuple[Array, list[Array]]:
+            filter_ = self.at(theta)
+            image = filter_.apply(block)
+            return image, filter_.derivatives(block, image=image)
+
+        return evaluate
+
+
+def by_units(matrix: Array, block: Array, transpose: bool) -> Array:
+    """Multiply a block, or each period of a stack, by a dense matrix."""
+    return ((matrix.T if transpose else matrix) @ block.reshape(len(matrix), -1)).reshape(block.shape)

@@ -1,0 +1,118 @@
+"""Probe matrices V with VV' ≈ I, which turn traces and diagonals into products with a few vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from messreg._typing import Array, Sparse
+from messreg.operators.colouring import colour_units, neighbour_graph
+from messreg.operators.filters import PRECISE
+
+# Entries in one block of probes: small enough to stay near the cache, whatever n is.
+_BLOCK_ENTRIES = 2**20
+_MOST_COLOURS = 1024
+# Up to this size the identity is affordable as a last resort.
+_EXACT_FALLBACK = 12_000
+
+
+@dataclass(frozen=True)
+class Probes:
+    """A matrix V with one entry of ±1 in each row.
+
+    tr A is then the sum of V ⊙ AV, and diag A its row sums, up to the entries of A that join two rows
+    of one colour. With a colour for every row, V is the identity and both are exact.
+
+    Attributes
+    ----------
+    colour, sign : ndarray
+        The column and the value of each row's entry.
+    width : int
+        The number of columns.
+    exact : bool
+        Whether V is the identity.
+    as_sparse : bool
+        Whether to hand over V whole, as a sparse array: for operators that keep it sparse.
+    """
+
+    colour: Array
+    sign: Array
+    width: int
+    exact: bool
+    as_sparse: bool = False
+
+    @classmethod
+    def identity(cls, n: int, as_sparse: bool = False) -> Probes:
+        """Return the exact probes."""
+        return cls(np.arange(n), np.ones(n), n, True, as_sparse)
+
+    def tolerance(self, enough: float) -> float:
+        """Return the error to allow in series: ``enough``, unless the probes are exact."""
+        return PRECISE if self.exact else enough
+
+    def for_rows(self, unit: Array) -> Probes:
+        """Return probes for a panel's rows that serve operators acting within periods."""
+        return Probes(self.colour[unit], self.sign[unit], self.width, self.exact)
+
+    def for_cells(self, unit: Array, period: Array) -> Probes:
+        """Return probes for a panel's rows that serve any operator, with a column per colour and period."""
+        if self.exact:
+            return Probes.identity(len(unit))
+        used, colour = np.unique(self.colour[unit] * (period.max() + 1) + period, return_inverse=True)
+        return Probes(colour, self.sign[unit], len(used), False)
+
+    def blocks(self, depth: int = 1) -> Iterator[tuple[int, Array]]:
+        """Yield the first column and the block, for blocks that are to be stacked ``depth`` deep."""
+        n = len(self.colour)
+        if self.as_sparse:
+            yield 0, sparse.eye_array(n, format="csr")
+            return
+        count = -(-self.width // max(4, _BLOCK_ENTRIES // (n * depth)))
+        edges = np.linspace(0, self.width, count + 1).astype(int)
+        for first, last in zip(edges[:-1], edges[1:], strict=True):
+            rows = np.flatnonzero((self.colour >= first) & (self.colour < last))
+            block = np.zeros((n, last - first))
+            block[rows, self.colour[rows] - first] = self.sign[rows]
+            yield int(first), block
+
+    def total(self, function: Callable[[Array], Sequence[Any]], depth: int = 1) -> list[Any]:
+        """Add up, item by item, what a function returns for each block."""
+        totals: list[Any] = []
+        for _, block in self.blocks(depth):
+            parts = function(block)
+            totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else list(parts)
+        return totals
+
+
+class Ladder:
+    """Ever finer probes for one set of units, each rung with twice the colours of the last."""
+
+    def __init__(self, n: int, matrices: Sequence[Sparse]) -> None:
+        self.n, self._matrices = n, matrices
+        self._rungs: dict[int, Probes] = {}
+
+    @cached_property
+    def exact(self) -> Probes:
+        """The identity."""
+        return Probes.identity(self.n)
+
+    @cached_property
+    def _graph(self) -> Sparse:
+        return neighbour_graph(self._matrices) if self._matrices else sparse.csr_array((self.n, self.n))
+
+    def climb(self, colours: int) -> Iterator[Probes]:
+        """Yield the rungs from this many colours up, ending with the identity where it is affordable."""
+        while 3 * colours < self.n and colours <= _MOST_COLOURS:
+            if colours not in self._rungs:
+                colour = colour_units(self._graph, colours)
+                sign = np.random.default_rng(colours).choice([-1.0, 1.0], self.n)
+                self._rungs[colours] = Probes(colour, sign, int(colour.max()) + 1, False)
+            yield self._rungs[colours]
+            colours *= 2
+        if self.n <= _EXACT_FALLBACK:
+            yield self.exact

@@ -1,0 +1,198 @@
+"""The projection Q = I − RC(RC)⁺ off a panel's filtered fixed effects, which is never formed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from messreg._typing import Array, Sparse
+from messreg.operators.exponential import Exponential
+from messreg.operators.filters import PRECISE, Family, Filter
+from messreg.operators.matrices import Matrix
+from messreg.operators.probes import Probes
+
+# Up to this many entries in RC, a factorisation of the normal equations beats conjugate gradients.
+_DIRECT_ENTRIES = 150_000
+# The same, when there is a right-hand side for every unit.
+_WIDE_DIRECT_ENTRIES = 20_000_000
+_MOST_ITERATIONS = 1000
+
+
+def _dummies(codes: Array) -> Sparse:
+    rows = len(codes)
+    return sparse.csr_array((np.ones(rows), codes.astype(np.int32), np.arange(rows + 1, dtype=np.int32)))
+
+
+class Effects:
+    """The dummies C of a panel, and what is known of RC for every filter R of one family.
+
+    Parameters
+    ----------
+    unit, period : ndarray
+        The codes of each row.
+    kind : {"entity", "time", "both"}
+        Which effects are in the model.
+    error : Family
+        The filters on the errors.
+    """
+
+    def __init__(self, unit: Array, period: Array, kind: str, error: Family) -> None:
+        self.unit, self.period, self.kind, self.error = unit, period, kind, error
+        self.n_units, self.n_periods = int(unit.max()) + 1, int(period.max()) + 1
+        self.units = _dummies(unit) if kind != "time" else None
+        self.sum_by_unit = None if self.units is None else sparse.csr_array(self.units.T)
+        self.counts = np.bincount(unit).astype(float)
+        self.free_periods = self._free_periods()
+        self.rank: int = self.n_units * (kind != "time") + len(self.free_periods)
+
+    def _free_periods(self) -> Array:
+        """Drop one period from each group of periods that shared units tie together."""
+        everything = np.arange(self.n_periods)
+        if self.kind != "both":
+            return everything if self.kind == "time" else everything[:0]
+        visits = self.sum_by_unit @ _dummies(self.period)
+        group = connected_components(visits.T @ visits, directed=False)[1]
+        return np.delete(everything, np.unique(group, return_index=True)[1])
+
+    @cached_property
+    def plain(self) -> Projection:
+        """The projection off C itself."""
+        return Projection(self, None, PRECISE)
+
+    def at(self, theta: Array, tolerance: float = PRECISE, wide: bool = False) -> Projection:
+        """Return the projection for R(θ). ``wide`` says that it will meet a vector for every unit."""
+        return self.plain if self.is_fixed else Projection(self, theta, tolerance, wide)
+
+    @cached_property
+    def is_fixed(self) -> bool:
+        """Whether R maps the span of C to itself, so that Q is the same at every θ."""
+        rng = np.random.default_rng(0)
+        vector = np.zeros(len(self.unit))
+        if self.kind != "time":
+            vector += rng.standard_normal(self.n_units)[self.unit]
+        if self.kind != "entity":
+            vector += rng.standard_normal(self.n_periods)[self.period]
+        return all(_vanishes(self.plain.apply(image), image) for image in self._lags(vector))
+
+    @cached_property
+    def units_are_fixed(self) -> bool:
+        """Whether R maps the span of the unit dummies to itself, as in a balanced panel with one M."""
+        vector = np.random.default_rng(0).standard_normal(self.n_units)[self.unit]
+        means = [(np.bincount(self.unit, image) / self.counts, image) for image in self._lags(vector)]
+        return all(_vanishes(image - mean[self.unit], image) for mean, image in means)
+
+    def _lags(self, vector: Array) -> list[Array]:
+        return [matrix.times(vector) for matrix in self.error.matrices]
+
+    @cached_property
+    def pooled(self) -> Exponential:
+        """The error filter averaged over each unit's periods: C'RC to first order, on n rows."""
+        root = sparse.diags_array(self.counts**-0.5)
+        return Exponential(
+            [Matrix(sparse.csr_array(root @ self.sum_by_unit @ m.csr @ self.units @ root)) for m in self.error.matrices]
+        )
+
+
+def _vanishes(rest: Array, whole: Array) -> bool:
+    return bool(np.linalg.norm(rest) <= 1e-12 * np.linalg.norm(whole))
+
+
+class Projection:
+    """Q at one value of the error filter's parameters (``None`` for R = I).
+
+    The unit effects come out through their normal equations; the few period effects then through an
+    orthonormal basis of what is left of their dummies.
+    """
+
+    def __init__(self, effects: Effects, theta: Array | None, tolerance: float, wide: bool = False) -> None:
+        self.effects, self._theta, self._tolerance = effects, theta, tolerance
+        self._filter = Filter() if theta is None else effects.error.at(theta, tolerance)
+        self._is_plain = theta is None or effects.units is None or effects.units_are_fixed
+        self._unit_filter = Filter() if self._is_plain else self._filter
+        self._columns: Array | None = None
+        limit = _WIDE_DIRECT_ENTRIES if wide else _DIRECT_ENTRIES
+        if not self._is_plain and len(effects.unit) * effects.n_units <= limit:
+            self._columns = self._lift(np.eye(effects.n_units))
+            self._inverse = np.linalg.inv(self._columns.T @ self._columns)
+        dummies = (effects.period[:, None] == effects.free_periods).astype(float)
+        rest = self._off_units(self._filter.apply(dummies))
+        self._to_basis = np.linalg.inv(np.linalg.cholesky(rest.T @ rest)).T
+        self._basis = rest @ self._to_basis
+
+    def apply(self, block: Array) -> Array:
+        """Return Q times a vector or block."""
+        rest = self._off_units(block.reshape(len(block), -1))
+        if self._basis.size:
+            rest = rest - self._basis @ (self._basis.T @ rest)
+        return rest.reshape(block.shape)
+
+    def factors(self, probes: Probes) -> Iterator[tuple[Array, Array]]:
+        """Yield blocks (Z, Y) with Σ ZY' ≈ I − Q, from probes on the units."""
+        if self.effects.units is not None:
+            for _, block in probes.blocks(depth=self.effects.n_periods):
+                yield self._fit(block), self._lift(block)
+        if self._basis.size:
+            yield self._basis, self._basis
+
+    def coefficients(self, vector: Array) -> tuple[Array, Array]:
+        """Split a vector in the span of C into its unit and its period effects; for the plain projection."""
+        effects = self.effects
+        by_period = np.zeros(effects.n_periods)
+        by_period[effects.free_periods] = self._to_basis @ (self._basis.T @ vector)
+        if effects.units is None:
+            return np.zeros(effects.n_units), by_period
+        by_period -= by_period.mean()
+        return np.bincount(effects.unit, vector - by_period[effects.period]) / effects.counts, by_period
+
+    def _off_units(self, block: Array) -> Array:
+        if self.effects.units is None or block.size == 0:
+            return block
+        return block - self._fit(self._lower(block))
+
+    def _lift(self, values: Array) -> Array:
+        if self._columns is not None:
+            return self._columns @ values
+        return self._unit_filter.apply(values[self.effects.unit])
+
+    def _lower(self, block: Array) -> Array:
+        if self._columns is not None:
+            return self._columns.T @ block
+        return self.effects.sum_by_unit @ self._unit_filter.apply(block, True)
+
+    def _fit(self, sums: Array) -> Array:
+        """Return RC (C'R'RC)⁻¹ times a block, for the unit dummies."""
+        if self._is_plain:
+            return self._lift(sums / self.effects.counts[:, None])
+        if self._columns is not None:
+            return self._lift(self._inverse @ sums)
+        return self._conjugate_gradients(sums)
+
+    def _conjugate_gradients(self, residual: Array) -> Array:
+        """Solve for all columns at once, which SciPy's solver cannot, and return the lifted solution."""
+        assert self._theta is not None
+        pooled = self.effects.pooled.at(self._theta, 1e-4)
+        root = self.effects.counts[:, None] ** -0.5
+        fitted = np.zeros((len(self.effects.unit), residual.shape[1]))
+        direction, previous, goal = np.zeros_like(residual), np.ones(residual.shape[1]), None
+        for _ in range(_MOST_ITERATIONS):
+            eased = root * pooled.solve(pooled.solve(root * residual, True))
+            size = np.einsum("ij,ij->j", residual, eased)
+            goal = max(self._tolerance, 1e-12) ** 2 * size if goal is None else goal
+            if (size <= goal).all():
+                return fitted
+            direction = eased + _ratio(size, previous) * direction
+            lifted = self._lift(direction)
+            step = _ratio(size, np.einsum("ij,ij->j", lifted, lifted))
+            residual = residual - step * self._lower(lifted)
+            lifted *= step
+            fitted += lifted
+            previous = size
+        raise linalg.LinAlgError("The fixed effects cannot be separated at this error dependence.")
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
