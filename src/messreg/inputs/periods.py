@@ -116,8 +116,6 @@ def _within_year_clocks(year: Array, part: Array, words: str, padded: bool) -> I
     elif words.startswith("w") and part.max() <= 53:
         first = [datetime.date.fromisocalendar(y, 1, 1).toordinal() // 7 for y in year.tolist()]
         yield first + part
-        if part.max() <= 52:
-            yield year * 52 + part
     else:
         cycles = _PER_YEAR.get(words[:1], (12,) if padded else (12, 4, 2))
         fitting = [cycle for cycle in cycles if part.max() <= cycle]
@@ -199,9 +197,10 @@ def _span(label: Any) -> tuple[Any, Any] | None:
         return moment, moment
     try:
         if not isinstance(label, pd.Period):
-            if not re.match(r"[12][0-9]{3}($|\D)", str(label)):
+            text = str(label).strip().removesuffix(".0")
+            if not re.match(r"[12][0-9]{3}($|\D)", text):
                 return None
-            label = pd.Period(str(label))
+            label = pd.Period(text)
         return label.start_time, label.end_time
     except ValueError:
         return None

@@ -33,12 +33,18 @@ def named_columns(names: Collection[Any]) -> list[int] | None:
     return origin + target + weight
 
 
+def names_weight(name: str) -> bool:
+    return _WEIGHT.fullmatch(name.lower()) is not None
+
+
 def split_edges(edges: Any) -> tuple[Any, Any, Array]:
     """The origins, neighbours and weights in a table, a sequence of tuples or a mapping."""
     if isinstance(edges, Mapping):
         links: list[tuple[Any, ...]] = []
         for origin, around in edges.items():
-            pairs = around.items() if isinstance(around, Mapping) else ((j, 1) for j in as_index(around))
+            if isinstance(around, str) or not isinstance(around, Collection):
+                raise TypeError(f"The neighbours of {show(origin)} must be a list of ids, not {around!r}.")
+            pairs = around.items() if isinstance(around, Mapping) else ((j, 1) for j in around)
             links += [(origin, origin, 0), *((origin, *pair) for pair in pairs)]
         edges = links
     if isinstance(edges, pd.Series) and edges.index.nlevels == 2:

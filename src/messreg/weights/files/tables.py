@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from messreg._typing import Array
-from messreg.weights.edges import link_matrix, named_columns, number_units
+from messreg.weights.edges import link_matrix, named_columns, names_weight, number_units
 from messreg.weights.files.text import Contents, is_number, list_links, parse_numbers, spell_ids
 from messreg.weights.ids import Ids, as_index, match_ids, show, some
 from messreg.weights.matrix import check_links
@@ -76,12 +76,16 @@ def _split(text: str) -> _Table:
             raise ValueError(
                 f"line {line}: expected {width} values, like the other lines, but found {found}."
             )
-    return _Table(np.array(cells, dtype=object).reshape(-1, width), np.array(lines), separator)
+    table = np.array(cells, dtype=object).reshape(-1, width)
+    table = table[:, (table != "").any(axis=0)]
+    if table.shape[1] < 2:
+        raise ValueError(f"line {lines[0]}: expected two or more columns.")
+    return _Table(table, np.array(lines), separator)
 
 
 def _is_matrix(cells: Array) -> bool:
     height, width = cells.shape
-    if height == width and set(cells[0, 1:]) == set(cells[1:, 0]) and width > 2:
+    if height == width > 2 and set(cells[0, 1:]) == set(cells[1:, 0]) and not is_number(cells[0, 0]):
         return True
     if named_columns(cells[0]) or width == 2:
         return False
@@ -90,7 +94,7 @@ def _is_matrix(cells: Array) -> bool:
         zeros = height in (3, 4) and all(re.fullmatch(r"0([.,]0*)?", cell) for cell in diagonal)
         return zeros or not cells[0, 0]
     if width == 4 and not cells[0, 0]:
-        return not named_columns(cells[0, 1:]) and height == 4
+        return not named_columns(cells[0, 1:]) and (height == 4 or bool(set(cells[0]) & set(cells[1:, 0])))
     return True
 
 
@@ -101,10 +105,10 @@ def _matrix(table: _Table) -> Contents:
         return _square(table.numbers(1, slice(None)), _header_ids(cells[0], lines[0]), lines[1:])
     if height != width:
         raise ValueError(
-            f"line {lines[-1]}: the table ends with {height:,} rows and {width:,} columns, so it is not "
+            f"line {lines[-1]}: the table ends at {height:,} × {width:,} cells, so it is not "
             "a square matrix; nor is it a list of links, with the columns from, to and weight."
         )
-    if all(map(is_number, cells[0])) and len(set(cells[0, 1:]) & set(cells[1:, 0])) < width - 1:
+    if all(map(is_number, cells[0])):
         return _square(table.numbers(0, slice(None)), None, lines)
     rows = as_index(cells[1:, 0].tolist())
     if not rows.is_unique:
@@ -164,6 +168,8 @@ def _edges(table: _Table) -> Contents:
     table = _Table(cells, table.lines, table.separator)
     names_recur = named and cells.shape[1] == 2 and set(cells[0]) & set(cells[1:].ravel())
     top = int((named is not None and not names_recur and not is_number(cells[0, -1])) or _has_header(cells))
+    if top and cells.shape[1] == 2 and any(map(names_weight, cells[0])):
+        raise ValueError(f"line {table.lines[0]}: the columns {some(cells[0])} lack one end of the links.")
     if len(cells) == top:
         raise ValueError(f"line {table.lines[0]}: the file ends after its header, with no links.")
 

@@ -32,7 +32,11 @@ def _encodings(raw: bytes) -> tuple[str, ...]:
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > len(raw[:400]) // 8:
         return ("utf-16-le" if odd > even else "utf-16-be",)
-    return ("utf-8",) if raw.startswith(codecs.BOM_UTF8) else ("utf-8", "cp1252")
+    if raw.isascii() or raw.startswith(codecs.BOM_UTF8):
+        return ("utf-8",)
+    # Text that is mostly UTF-8 is damaged, and would be garbled as Windows-1252.
+    beyond_ascii = re.findall(r"[^\x00-\x7f]", raw.decode(errors="replace"))
+    return ("utf-8",) if 2 * beyond_ascii.count("\ufffd") < len(beyond_ascii) else ("utf-8", "cp1252")
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
