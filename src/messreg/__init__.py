@@ -1,1 +1,31 @@
-"""Spatial regression models for statsmodels."""
+"""Matrix exponential and autoregressive spatial regression for statsmodels."""
+
+from messreg import datasets, simulation
+from messreg._version import __version__
+from messreg._warnings import SpatialInputWarning
+from messreg.diagnostics import spatial_diagnostics
+from messreg.models.cross_section import MESS, SAR
+from messreg.models.dynamic import MESDPS, SDPD
+from messreg.models.panel import FEMESSPanel
+from messreg.models.similarity import SimilaritySAR
+from messreg.results.core import SpatialResults
+from messreg.results.wrapper import SpatialResultsWrapper, load
+from messreg.weights import Weights
+
+__all__ = [
+    "MESDPS",
+    "MESS",
+    "SAR",
+    "SDPD",
+    "FEMESSPanel",
+    "SimilaritySAR",
+    "SpatialInputWarning",
+    "SpatialResults",
+    "SpatialResultsWrapper",
+    "Weights",
+    "__version__",
+    "datasets",
+    "load",
+    "simulation",
+    "spatial_diagnostics",
+]

@@ -34,7 +34,9 @@ def solve(problem: Problem, correction: Correction, run: Run) -> Estimate:
             f"at {np.floor(100 * path.end.reached):.0f}% of the bias correction. The parameters shown are the "
             "end of that path, not estimates. More regressors or waves, or fewer spatial terms, may help."
         )
-    return Estimate(squares.gamma, theta, squares.sse / problem.df, first.iterations + path.end.iterations, failure)
+    return Estimate(
+        squares.gamma, theta, squares.sse / problem.df, first.iterations + path.end.iterations, failure
+    )
 
 
 class _Path:
@@ -51,7 +53,9 @@ class _Path:
             squares = problem.squares(theta)
             fit = squares.best_slopes / squares.sse
             plain = problem.likelihood_df * fit + problem.logdet(theta)[1]
-            return np.array([plain, (problem.df - problem.likelihood_df) * fit + self.correction(theta, probes)])
+            return np.array(
+                [plain, (problem.df - problem.likelihood_df) * fit + self.correction(theta, probes)]
+            )
         except np.linalg.LinAlgError:
             return np.full((2, len(theta)), np.nan)
 
@@ -99,7 +103,9 @@ def adjusted_score(problem: Problem, point: Estimate, correction: Correction, ru
     return total
 
 
-def adjusted_jacobian(problem: Problem, estimate: Estimate, correction: Correction) -> Callable[[Probes], Array]:
+def adjusted_jacobian(
+    problem: Problem, estimate: Estimate, correction: Correction
+) -> Callable[[Probes], Array]:
     """Return the Jacobian of the adjusted score, as a function of the probes."""
     theta, k = estimate.theta, problem.k
     plain = likelihood.hessian(problem, estimate.gamma, theta, estimate.sigma2, problem.df)

@@ -40,7 +40,9 @@ def sandwich(jacobian: Array, variance: Array) -> Array:
 
 def observed_information(problem: Problem, estimate: Estimate) -> Array:
     """Return the inverse of the likelihood's negative Hessian."""
-    hessian = likelihood.hessian(problem, estimate.gamma, estimate.theta, estimate.sigma2, problem.likelihood_df)
+    hessian = likelihood.hessian(
+        problem, estimate.gamma, estimate.theta, estimate.sigma2, problem.likelihood_df
+    )
     return symmetric(invert(-hessian))
 
 
@@ -53,7 +55,9 @@ class Moments:
     excess: float = 0.0
 
     @classmethod
-    def of(cls, residual: Array, variance: float, df: int, diagonal: float, cubes: float, fourths: float) -> Moments:
+    def of(
+        cls, residual: Array, variance: float, df: int, diagonal: float, cubes: float, fourths: float
+    ) -> Moments:
         """Estimate them from e = Qε, given ΣQ_ii², ΣQ_ij³ and ΣQ_ij⁴."""
         square = residual * residual
         third = square @ residual / cubes if cubes >= 1e-3 * df else 0.0

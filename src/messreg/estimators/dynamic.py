@@ -61,7 +61,9 @@ class Responses:
             assert filters.system.lag is not None and before is not None
             earlier.insert(0, [np.zeros_like(before)] * filters.system.lag.size)
         periods = [in_order(*pair) for pair in zip(current, earlier, strict=True)]
-        return [np.stack([filters.error.apply(p) for p in parts], axis=1) for parts in zip(*periods, strict=True)]
+        return [
+            np.stack([filters.error.apply(p) for p in parts], axis=1) for parts in zip(*periods, strict=True)
+        ]
 
     def apply(self, stack: Array) -> list[Array]:
         """Return each operator times a stack."""
@@ -86,7 +88,9 @@ class Responses:
         for t in reversed(range(len(inputs))):
             total = inputs[t]
             if total is not None:
-                later = filters.outcome.solve(total if later is None else total + filters.lag.apply(later, True), True)
+                later = filters.outcome.solve(
+                    total if later is None else total + filters.lag.apply(later, True), True
+                )
                 result[:, t] = filters.error.solve(later, True)
         return result
 

@@ -55,11 +55,15 @@ class _QmlVariance:
         level = filters.outcome.apply(problem.waves[:, 1:]) - filters.lag.apply(problem.waves[:, :-1])
         inputs = (problem.x @ estimate.gamma).reshape(n, periods) + level.mean(axis=1, keepdims=True)
         paths = Responses(filters).of_inputs(inputs[:, :, None], problem.waves[:, :1])
-        self.linear = np.column_stack([squares.side.design, *((p[:, :, 0] @ within).ravel() for p in paths)]) / sigma2
+        self.linear = (
+            np.column_stack([squares.side.design, *((p[:, :, 0] @ within).ravel() for p in paths)]) / sigma2
+        )
 
         self.n_pairs = len(paths)
         lags = [within @ np.eye(periods, k=-d) / sigma2 for d in range(periods)]
-        self.times = np.array(lags * self.n_pairs + [-within / sigma2] * system.error.size + [within / (2 * sigma2**2)])
+        self.times = np.array(
+            lags * self.n_pairs + [-within / sigma2] * system.error.size + [within / (2 * sigma2**2)]
+        )
         owner = np.r_[np.repeat(np.arange(self.n_pairs), periods), np.arange(self.n_pairs, system.size + 1)]
         self.owner = np.eye(system.size + 1)[owner]
         sums = [n * np.sum(np.diag(within) ** 2), n * np.sum(within**3), n * np.sum(within**4)]
@@ -85,8 +89,12 @@ class _QmlVariance:
         products += np.einsum("ats,bst->ab", times, times) * symmetric(crossed)
         stacked = np.einsum("ia,atp->itp", diagonals, np.einsum("att,ap->atp", times, owner), optimize=True)
         size = problem.k + owner.shape[1]
-        total = form_variance(self.linear, stacked.reshape(problem.rows, -1), owner.T @ products @ owner, size, self.moments)
+        total = form_variance(
+            self.linear, stacked.reshape(problem.rows, -1), owner.T @ products @ owner, size, self.moments
+        )
         # The noise of the estimated effects in b: L = A(I − Q) keeps the row means of each T.
         means = times.sum(axis=2) / np.sqrt(periods)
-        total[problem.k :, problem.k :] -= self.moments.variance**2 * owner.T @ (means @ means.T * straight) @ owner
+        total[problem.k :, problem.k :] -= (
+            self.moments.variance**2 * owner.T @ (means @ means.T * straight) @ owner
+        )
         return total

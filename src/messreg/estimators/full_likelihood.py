@@ -43,7 +43,9 @@ class _Likelihood:
         problem, system = self.problem, self.problem.system
         theta, n = point[:-1], problem.n
         filtered = system.at(theta).error.apply(self.data)
-        filtered = np.concatenate([filtered[:, :, :1] - theta[0] * filtered[:, :, 1:2], filtered[:, :, 2:]], axis=2)
+        filtered = np.concatenate(
+            [filtered[:, :, :1] - theta[0] * filtered[:, :, 1:2], filtered[:, :, 2:]], axis=2
+        )
         later = filtered[:, 1:]
         weighted = np.einsum("ts,isk->itk", self.weight, later)
         first = filtered[:, 0] + weighted[:, 0]
@@ -87,7 +89,9 @@ def maximise_full(problem: DynamicProblem, first_change: Array, presample: int, 
     bounds = [(None, None), (None, None), (0, None)]
     found = min(
         (
-            optimize.minimize(loss, start / scale, jac=slope, method="L-BFGS-B", bounds=bounds, options=options)
+            optimize.minimize(
+                loss, start / scale, jac=slope, method="L-BFGS-B", bounds=bounds, options=options
+            )
             for start in (first, np.r_[(1 + first[0]) / 2, first[1], 1.0])
         ),
         key=lambda result: result.fun,
@@ -105,5 +109,7 @@ def maximise_full(problem: DynamicProblem, first_change: Array, presample: int, 
     covariance = spread @ inverse @ spread.T
     covariance[:k, :k] += best[1] * invert(full.moments(point)[0][1:, 1:])[:k, :k]
     covariance[-1, -1] += 2 * best[1] ** 2 / problem.rows
-    failure = None if converged else "The search for the full likelihood's maximum stopped without finding one."
+    failure = (
+        None if converged else "The search for the full likelihood's maximum stopped without finding one."
+    )
     return Estimate(best[2 : 2 + k], point[:-1], best[1], found.nit, failure, best[0], covariance)

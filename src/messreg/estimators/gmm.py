@@ -60,7 +60,10 @@ def _independent(products: Array) -> list[int]:
     kept: list[int] = []
     for j in range(len(products)):
         shared = products[kept, j]
-        if products[j, j] - shared @ np.linalg.solve(products[np.ix_(kept, kept)], shared) > 1e-11 * products[j, j]:
+        if (
+            products[j, j] - shared @ np.linalg.solve(products[np.ix_(kept, kept)], shared)
+            > 1e-11 * products[j, j]
+        ):
             kept.append(j)
     return kept
 
@@ -94,7 +97,9 @@ class _Conditions:
             moments = Moments.of(centred, centred.var(), rows, rows, rows, rows)
             diagonals = np.hstack([self.squared, np.zeros((rows, len(products)))])
             products = linalg.block_diag(2 * self.squared.T @ self.squared, products)
-            variance = form_variance(self.linear, diagonals, products, self.linear.shape[1] + len(products), moments)
+            variance = form_variance(
+                self.linear, diagonals, products, self.linear.shape[1] + len(products), moments
+            )
         size = np.sqrt(np.diag(variance))
         try:
             self.whitener = np.linalg.inv(np.linalg.cholesky(variance / np.outer(size, size))) / size
@@ -107,7 +112,9 @@ class _Conditions:
     def _form_sums(self, theta: Array, spread: Array, probes: Probes) -> tuple[Array, Array]:
         """Return the diagonals of G_j and H_j, and the covariance of ε'Pε for P these less their diagonals."""
         filters, rows = self.problem.system.at(theta, probes.tolerance(FINE)), self.problem.rows
-        known = np.r_[np.zeros(self.problem.system.outcome.size), np.full(self.problem.system.error.size, 1.0)]
+        known = np.r_[
+            np.zeros(self.problem.system.outcome.size), np.full(self.problem.system.error.size, 1.0)
+        ]
         known *= self.problem.system.error.is_constant  # Such an H is M, whose diagonal is exactly 0.
 
         def diagonal(block: Array) -> list[Array]:
@@ -118,7 +125,9 @@ class _Conditions:
         def products(block: Array) -> list[Array]:
             scaled = scale_rows(spread, block)
             parts = zip(filters.forms(scaled), filters.forms(scaled, True), diagonals.T, strict=True)
-            return [gram([scale_rows(spread, a + b - scale_rows(2 * own, scaled)) for a, b, own in parts]) / 2]
+            return [
+                gram([scale_rows(spread, a + b - scale_rows(2 * own, scaled)) for a, b, own in parts]) / 2
+            ]
 
         return diagonals, probes.total(products)[0]
 
@@ -134,7 +143,9 @@ class _Conditions:
         quadratic = np.hstack([2 * scale_rows(errors, self.squared), as_columns(doubled, problem.rows)])
         values = np.r_[errors @ self.linear, errors @ quadratic / 2]
         changes = np.hstack([-squares.side.design, as_columns(slopes, problem.rows)])
-        return self.whitener @ values, self.whitener @ np.vstack([self.linear.T @ changes, quadratic.T @ changes])
+        return self.whitener @ values, self.whitener @ np.vstack(
+            [self.linear.T @ changes, quadratic.T @ changes]
+        )
 
 
 def _minimise(conditions: _Conditions, start: Estimate, maxiter: int) -> Estimate:
@@ -142,7 +153,9 @@ def _minimise(conditions: _Conditions, start: Estimate, maxiter: int) -> Estimat
     origin = np.r_[start.gamma, start.theta]
     values, jacobian = conditions.evaluate(start.gamma, start.theta)
     if len(values) < len(origin):
-        raise ValueError("GMM has fewer independent moments than parameters. Add regressors, or drop a spatial term.")
+        raise ValueError(
+            "GMM has fewer independent moments than parameters. Add regressors, or drop a spatial term."
+        )
     # The search runs in standard errors from the start.
     to_params = np.linalg.inv(np.linalg.qr(jacobian, mode="r"))
     memory = {np.zeros(len(origin)).tobytes(): (values, jacobian)}
@@ -167,7 +180,9 @@ def _minimise(conditions: _Conditions, start: Estimate, maxiter: int) -> Estimat
     point, (values, jacobian) = origin + to_params @ found.x, at(found.x)
     failure = None
     if np.linalg.norm(np.linalg.qr(jacobian)[0].T @ values) > 1e-3 and found.optimality > 1e-4:
-        failure = "The search for the minimum of the GMM criterion stopped short of one, or at a parameter's bound."
+        failure = (
+            "The search for the minimum of the GMM criterion stopped short of one, or at a parameter's bound."
+        )
     errors = problem.squares(point[k:]).errors(point[:k])
     return Estimate(
         point[:k],

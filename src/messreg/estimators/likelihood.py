@@ -64,7 +64,9 @@ class Curvature:
     def of_squares(self) -> Array:
         """Return the Hessian of −e'e/2."""
         design = self.centre.side.design
-        top = self.jacobian(lambda squares, gamma: squares.errors(gamma) @ squares.side.design, -design.T @ design)
+        top = self.jacobian(
+            lambda squares, gamma: squares.errors(gamma) @ squares.side.design, -design.T @ design
+        )
         bottom = self.jacobian(lambda squares, gamma: squares.slopes(gamma), top[:, self.problem.k :].T)
         whole = np.vstack([top, bottom])
         return (whole + whole.T) / 2
@@ -120,7 +122,9 @@ def maximise(problem: Problem, run: Run) -> Estimate:
             summits.append(summit)
     if len(summits) > 1:
         heights = [profile(problem, summit.theta)[0] for summit in summits]
-        summits = [summit for summit, height in zip(summits, heights, strict=True) if height >= max(heights) - 0.5]
+        summits = [
+            summit for summit, height in zip(summits, heights, strict=True) if height >= max(heights) - 0.5
+        ]
     run.log("likelihood, to full precision")
     polished = [
         ascend(partial(profile, problem), summit.theta, system, 1e-6, max(run.maxiter - summit.iterations, 0))
@@ -160,5 +164,35 @@ def _scipy_search(problem: Problem, start: Array, run: Run) -> Array:
         return -profile(problem, theta)[0] / problem.rows if system.contains(theta) else 1e10
 
     options = {"maxiter": run.maxiter}
-    found = optimize.minimize(loss, start / system.scale, method=run.optimizer, options=options).x * system.scale
+    found = (
+        optimize.minimize(loss, start / system.scale, method=run.optimizer, options=options).x * system.scale
+    )
     return found if system.contains(found) else start
+
+
+def profile_along(problem: Problem, theta: Array, j: int, values: Array) -> Array:
+    """Return the likelihood at each value of θ_j, maximised over the rest; NaN outside the region."""
+    system = problem.system
+    others, unit = np.arange(system.size) != j, system.room(theta) / np.sqrt(problem.rows)
+    bounds = optimize.Bounds((system.floor / unit)[others])
+    heights = np.full(len(values), np.nan)
+    # Outward from the estimate, each search starting where the last ended.
+    for side in (np.flatnonzero(values >= theta[j]), np.flatnonzero(values < theta[j])[::-1]):
+        point = theta.copy()
+
+        def loss(scaled: Array, point: Array = point) -> tuple[float, Array]:
+            point[others] = scaled * unit[others]
+            if not system.contains(point):
+                return 1e12, np.zeros(len(scaled))
+            value, slope = profile(problem, point)
+            return -value, -(slope * unit)[others]
+
+        for place in side:
+            point[j] = values[place]
+            if not system.contains(point):
+                continue
+            best = (point / unit)[others]
+            if others.any():
+                best = optimize.minimize(loss, best, jac=True, method="L-BFGS-B", bounds=bounds).x
+            heights[place] = -loss(best)[0]
+    return heights

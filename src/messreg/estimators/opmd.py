@@ -60,11 +60,16 @@ class ScoreTerms:
 
         def diagonals(block: Array) -> list[Array]:
             lags = [np.einsum("ip,idp->id", block, stack) for stack in responses.blocks(block, periods)]
-            return [np.array(lags), np.array([-row_inner(block, h) for h in responses.filters.error.relative(block)])]
+            return [
+                np.array(lags),
+                np.array([-row_inner(block, h) for h in responses.filters.error.relative(block)]),
+            ]
 
         lags, errors = probes.total(diagonals, depth=periods)
         m = periods - 1
-        products = np.column_stack([row_inner(self.weighted[:, d:], self.changes[:, : m - d]) for d in range(m)])
+        products = np.column_stack(
+            [row_inner(self.weighted[:, d:], self.changes[:, : m - d]) for d in range(m)]
+        )
         diagonal = [row_inner(products, lag[:, :m]) for lag in lags] + [products[:, 0] * h for h in errors]
         centres = [lag[:, 1:] @ self.weight[0] - m * lag[:, 0] for lag in lags] + [-m * h for h in errors]
         own = self.known.copy()
@@ -97,7 +102,9 @@ class ScoreTerms:
 
         def earlier(block: Array) -> list[Array]:
             is_earlier = (rank @ block < rank[:, None]).astype(float)
-            return [np.column_stack([row_inner(is_earlier, image) for image in self._pairs(responses, block)])]
+            return [
+                np.column_stack([row_inner(is_earlier, image) for image in self._pairs(responses, block)])
+            ]
 
         terms[:, self.problem.k : -1] += probes.total(earlier, depth=self.problem.periods)[0]
         return terms

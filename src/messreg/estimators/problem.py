@@ -10,7 +10,7 @@ from scipy import linalg
 
 from messreg._typing import Array
 from messreg.estimators.system import System, in_order
-from messreg.operators.filters import PRECISE, Filter
+from messreg.operators.filters import PRECISE, Filter, Images
 from messreg.operators.probes import Ladder
 from messreg.operators.projection import Effects, Projection
 
@@ -38,9 +38,18 @@ class Problem:
         self.basis = linalg.solve_triangular(self.triangle, np.eye(self.k)) if self.k else self.triangle
         self.x = exog @ self.basis
         self.centred_x = self.x if centred is exog else centred @ self.basis
-        self._outcome = system.outcome.images(y)
         self._sides: dict[tuple[bytes, float], ErrorSide] = {}
         self._last: Squares | None = None
+
+    @cached_property
+    def _outcome(self) -> Images:
+        return self.system.outcome.images(self.y)
+
+    def release(self) -> None:
+        """Free what was kept to speed up a search."""
+        self._sides, self._last = {}, None
+        for name in ("_outcome", "_lagged"):
+            self.__dict__.pop(name, None)
 
     @property
     def likelihood_df(self) -> int:
@@ -109,14 +118,17 @@ class DynamicProblem(Problem):
     """
 
     def __init__(self, system: System, waves: Array, exog: Array, ladder: Ladder, period_effects: bool):
-        assert system.lag is not None
         self.waves, self.n, self.periods = waves, len(waves), waves.shape[1] - 1
         if period_effects:
             self.hidden = self.periods - 1
             exog = np.hstack([np.tile(np.eye(self.periods)[:, 1:], (self.n, 1)), exog])
         # Deviations from unit means commute with every filter, so they are taken once, here.
         super().__init__(system, self._deviations(waves[:, 1:].ravel()), self._deviations(exog), ladder)
-        self._lagged = system.lag.images(self._deviations(waves[:, :-1].ravel()))
+
+    @cached_property
+    def _lagged(self) -> Images:
+        assert self.system.lag is not None
+        return self.system.lag.images(self._deviations(self.waves[:, :-1].ravel()))
 
     def _deviations(self, block: Array) -> Array:
         cube = block.reshape(self.n, self.periods, block.size // len(block))
@@ -187,7 +199,9 @@ class Squares:
 
     def errors(self, gamma: Array) -> Array:
         """Return e at other coefficients."""
-        return self.residual if gamma is self.gamma else self.residual + self.side.design @ (self.gamma - gamma)
+        return (
+            self.residual if gamma is self.gamma else self.residual + self.side.design @ (self.gamma - gamma)
+        )
 
     def slopes(self, gamma: Array) -> Array:
         """Return the derivatives of −e'e/2 in θ."""

@@ -25,7 +25,9 @@ def diagonal_ratios(problem: Problem, theta: Array, probes: Probes) -> Array:
     diagonals = np.zeros((problem.rows, len(theta)))
     if not system.is_explicit:
         rows = probes if effects is None else probes.for_rows(effects.unit)
-        diagonals += rows.total(lambda block: [np.column_stack([row_inner(block, a) for a in filters.forms(block)])])[0]
+        diagonals += rows.total(
+            lambda block: [np.column_stack([row_inner(block, a) for a in filters.forms(block)])]
+        )[0]
     if projection is None:
         return diagonals
     own = np.ones(problem.rows)
@@ -113,7 +115,10 @@ class _Forms:
     def _images(self, block: Array, rest: Array) -> tuple[list[Array], list[Array]]:
         """Return (Ξ_j + Ξ_j') and, in a panel, Ξ_j(I − Q) times a block, of which Q leaves ``rest``."""
         filters, project = self.filters, self._project
-        twice = [a + b for a, b in zip(filters.error.relative(rest), filters.error.relative(rest, True), strict=True)]
+        twice = [
+            a + b
+            for a, b in zip(filters.error.relative(rest), filters.error.relative(rest, True), strict=True)
+        ]
         inside, outside = filters.outcome_forms(block) + twice, filters.outcome_forms(rest, True)
         doubled = []
         for j, (ratio, image) in enumerate(zip(self.ratios, inside, strict=True)):

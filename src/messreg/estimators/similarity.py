@@ -8,10 +8,12 @@ import numpy as np
 from scipy import optimize
 
 from messreg._typing import Array
-from messreg.estimators.likelihood import at_summit, profile
+from messreg.estimators.covariance import sandwich
+from messreg.estimators.likelihood import at_summit, hessian, profile
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import Summit, differentiate
+from messreg.estimators.static import qml_parts
 from messreg.operators.matrices import inner
 from messreg.operators.similarity import Similarity
 
@@ -47,7 +49,10 @@ def maximise_similarity(problem: Problem, run: Run) -> Estimate:
     summits: list[optimize.OptimizeResult] = []
 
     def stop_if_known(intermediate_result: optimize.OptimizeResult) -> None:
-        if any(np.abs(intermediate_result.x - s.x).max() < 0.2 and intermediate_result.fun > s.fun for s in summits):
+        if any(
+            np.abs(intermediate_result.x - s.x).max() < 0.2 and intermediate_result.fun > s.fun
+            for s in summits
+        ):
             raise StopIteration
 
     for number, start in enumerate(starts, 1):
@@ -99,9 +104,18 @@ def _starts(problem: Problem, family: Similarity) -> list[Array]:
     return [theta for value, theta in ranked[:count] if value > ranked[0][0] - 10 - 0.01 * problem.rows]
 
 
-def informative(problem: Problem, theta: Array) -> Array:
-    """Return which parameters still change the filter: a w does not at λ = 0, or once it is huge."""
-    family = problem.system.outcome
+def similarity_covariance(problem: Problem, estimate: Estimate, kind: str) -> Array:
+    """Return the "qml" or "nonrobust" covariance, holding fixed any w that no longer changes the filter."""
+    family, theta = problem.system.outcome, estimate.theta
     assert isinstance(family, Similarity)
-    sizes = np.array([np.linalg.norm(slope) for slope in family.at(theta).slopes]) * family.room(theta)
-    return sizes > 1e-4
+    # That happens at λ = 0, and once a w is so large that only the nearest units count.
+    effect = np.array([np.linalg.norm(slope) for slope in family.at(theta).slopes]) * family.room(theta)
+    free = np.r_[np.ones(problem.k + 1, dtype=bool), effect[1:] > 1e-4, True]
+    if kind == "qml":
+        jacobian, variance = qml_parts(problem, estimate)(problem.ladder.exact)
+    else:
+        jacobian = variance = -hessian(problem, estimate.gamma, theta, estimate.sigma2, problem.rows)
+        free[problem.k + 1 : -1] &= theta[1:] > 0  # On a bound the likelihood need not curve downward.
+    covariance, block = np.full(jacobian.shape, np.nan), np.ix_(free, free)
+    covariance[block] = sandwich(jacobian[block], variance[block])
+    return covariance

@@ -26,7 +26,9 @@ def differentiate(
     columns = []
     for step, shift in zip(steps, np.diag(steps), strict=True):
         ahead = function(point + shift)
-        columns.append((ahead - function(point - shift)) / (2 * step) if value is None else (ahead - value) / step)
+        columns.append(
+            (ahead - function(point - shift)) / (2 * step) if value is None else (ahead - value) / step
+        )
     if not columns:
         return np.empty((*np.shape(function(point) if value is None else value), 0))
     return np.stack(columns, axis=-1)
@@ -97,7 +99,9 @@ def ascend(
             continue
         bend, image = slope - new_slope, curvature @ step
         if bend @ step > 0.05 * (step @ image):
-            curvature = curvature + np.outer(bend, bend) / (bend @ step) - np.outer(image, image) / (step @ image)
+            curvature = (
+                curvature + np.outer(bend, bend) / (bend @ step) - np.outer(image, image) / (step @ image)
+            )
         else:
             curvature = None
         theta, value, slope = theta + step, new_value, new_slope

@@ -40,7 +40,10 @@ def effects_correction(problem: Problem) -> Correction:
 
     def correction(theta: Array, probes: Probes) -> Array:
         tolerance = probes.tolerance(FINE)
-        filters, projection = problem.system.at(theta, tolerance), problem.projection(theta, tolerance, probes.exact)
+        filters, projection = (
+            problem.system.at(theta, tolerance),
+            problem.projection(theta, tolerance, probes.exact),
+        )
         assert projection is not None
         total = np.zeros(len(theta))
         for left, right in projection.factors(probes):
@@ -57,37 +60,52 @@ def on_rows(problem: Problem, probes: Probes) -> Probes:
 
 
 def qml_covariance(problem: Problem, estimate: Estimate, run: Run) -> Array:
-    """Return the sandwich for independent, identically distributed errors of any shape.
+    """Return the sandwich for independent, identically distributed errors of any shape."""
+    parts = qml_parts(problem, estimate)
+    return run.covariance(problem, lambda probes: sandwich(*parts(probes)))
 
-    Its bread is the expected information in a cross-section, and the adjusted score's Jacobian in a panel.
+
+def qml_parts(problem: Problem, estimate: Estimate) -> Callable[[Probes], tuple[Array, Array]]:
+    """Return that sandwich's J and Ω, as a function of the probes.
+
+    J is the expected information in a cross-section, and the adjusted score's Jacobian in a panel.
     """
     theta, sigma2, k = estimate.theta, estimate.sigma2, problem.k
     squares = problem.squares(theta)
     residual, side, size = squares.residual, squares.side, k + len(theta) + 1
     # Q G (RSy − e), in which G RSy = R ∂S y.
     images = problem.system.at(theta).outcome_forms(residual)
-    signals = [side.filter.apply(slope) - image for slope, image in zip(squares.level_slopes, images, strict=True)]
+    signals = [
+        side.filter.apply(slope) - image for slope, image in zip(squares.level_slopes, images, strict=True)
+    ]
     linear = np.hstack([side.design, -side.project(as_columns(signals, problem.rows))]) / sigma2
     factor = np.r_[np.full(len(theta), -1 / sigma2), 1 / (2 * sigma2**2)]
-    jacobian = None if problem.effects is None else adjusted_jacobian(problem, estimate, effects_correction(problem))
+    jacobian = (
+        None if problem.effects is None else adjusted_jacobian(problem, estimate, effects_correction(problem))
+    )
 
-    def compute(probes: Probes) -> Array:
+    def compute(probes: Probes) -> tuple[Array, Array]:
         diagonals, products, noise, cubes, fourths = _form_sums(problem, theta, probes)
-        moments = Moments.of(residual, sigma2, problem.df, diagonals[:, -1] @ diagonals[:, -1], cubes, fourths)
+        moments = Moments.of(
+            residual, sigma2, problem.df, diagonals[:, -1] @ diagonals[:, -1], cubes, fourths
+        )
         parts = (linear, diagonals * factor, products * np.outer(factor, factor), size)
         variance = form_variance(*parts, moments)
         if jacobian is None:
-            return sandwich(form_variance(*parts, Moments(sigma2)), variance)
+            return form_variance(*parts, Moments(sigma2)), variance
         variance[k : k + len(noise), k : k + len(noise)] -= noise
-        return sandwich(jacobian(probes), variance)
+        return jacobian(probes), variance
 
-    return run.covariance(problem, compute)
+    return compute
 
 
 def _form_sums(problem: Problem, theta: Array, probes: Probes) -> list:
     """For A = QG_j, QH_jQ and Q: diag A, tr A_a(A_b + A_b'), tr L_aL_b', and the sums of Q³ and Q⁴."""
     tolerance = probes.tolerance(COARSE)
-    filters, projection = problem.system.at(theta, tolerance), problem.projection(theta, tolerance, probes.exact)
+    filters, projection = (
+        problem.system.at(theta, tolerance),
+        problem.projection(theta, tolerance, probes.exact),
+    )
     project = (lambda block: block) if projection is None else projection.apply
 
     def sums(block: Array) -> tuple:
@@ -96,7 +114,9 @@ def _form_sums(problem: Problem, theta: Array, probes: Probes) -> list:
         doubled = [project(one) + other for one, other in zip(ahead, behind, strict=True)]
         ahead, behind = filters.error.relative(rest), filters.error.relative(rest, True)
         doubled += [project(one + other) for one, other in zip(ahead, behind, strict=True)]
-        diagonals = np.column_stack([*(row_inner(block, part) / 2 for part in doubled), row_inner(block, rest)])
+        diagonals = np.column_stack(
+            [*(row_inner(block, part) / 2 for part in doubled), row_inner(block, rest)]
+        )
         products = gram([*doubled, 2 * rest]) / 2
         if projection is None:
             return diagonals, products, np.empty((0, 0))

@@ -35,6 +35,7 @@ class System:
         if lag is not None:
             self._terms.append((lag, self.of_lag))
         self.scale = self._gather([family.scale for family, _ in self._terms])
+        self.floor = self._gather([family.floor for family, _ in self._terms])
 
     def _gather(self, parts: list[Array]) -> Array:
         whole = np.zeros(self.size)
@@ -108,7 +109,9 @@ class Filters:
         """Return G_j = R ∂_jS S⁻¹R⁻¹ times a block, for each parameter of S."""
         if self.system.commutes or not self.system.outcome.size:
             return self.outcome.relative(block, transpose)
-        first, last = (self.error.apply, self.error.solve) if transpose else (self.error.solve, self.error.apply)
+        first, last = (
+            (self.error.apply, self.error.solve) if transpose else (self.error.solve, self.error.apply)
+        )
         return [last(part, transpose) for part in self.outcome.relative(first(block, transpose), transpose)]
 
     def forms(self, block: Array, transpose: bool = False) -> list[Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from messreg._typing import Array
 from messreg.operators.factorisation import Factorisation
-from messreg.operators.filters import PRECISE, Family, Filter, by_units
+from messreg.operators.filters import PRECISE, Family, Filter, Traces, by_units
 from messreg.operators.matrices import EIGEN_LIMIT, TINY, Matrix, combine
 
 _NODES = np.arange(-2, 4)
@@ -68,6 +68,14 @@ class Autoregressive(Family):
             ]
         return filter_.lu.logdet(), np.array(slopes)
 
+    def inverse_traces(self, theta: Array) -> Iterator[Traces]:
+        def traces(point: Array) -> tuple[Array, Array]:
+            lagged = -self.logdet(point)[1][0]
+            return np.array([self.matrices[0].n + point[0] * lagged, lagged]), np.zeros(2)
+
+        if self.size == 1:
+            yield traces
+
     def _interpolate(self, rho: float, spacing: float) -> tuple[float, Array]:
         """Interpolate between factorisations on a fixed lattice in u = 2 artanh(ρ × radius).
 
@@ -96,7 +104,9 @@ class _AutoregressiveFilter(Filter):
     @cached_property
     def lu(self) -> Factorisation:
         lagged = combine(self.matrices, self.theta)
-        return Factorisation((sparse.eye_array(self.n) if sparse.issparse(lagged) else np.eye(self.n)) - lagged)
+        return Factorisation(
+            (sparse.eye_array(self.n) if sparse.issparse(lagged) else np.eye(self.n)) - lagged
+        )
 
     @cached_property
     def _inverse(self) -> Array:

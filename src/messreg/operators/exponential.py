@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg, sparse
 
 from messreg._typing import Array, Sparse
-from messreg.operators.filters import PRECISE, Family, Filter, Images, by_units
+from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces, by_units
 from messreg.operators.matrices import TINY, Matrix, combine, commute
+from messreg.operators.power_traces import sample_power_traces
 
 # The largest ‖θW‖ taken in one series. Cancellation costs a factor of up to exp(2 × this).
 _STRIDE = 3.0
@@ -51,6 +52,21 @@ class Exponential(Family):
             return general
         powers = _Powers(self.matrices[0], block)
         return lambda theta: powers(theta) if abs(theta[0]) <= _STRIDE * self.scale[0] else general(theta)
+
+    def inverse_traces(self, theta: Array) -> Iterator[Traces]:
+        """Sum the series with tr Wᵏ: exact for the low powers, which matter most, and sampled for the rest."""
+        size = abs(theta[0] / self.scale[0])
+        if self.size > 1 or size > _STRIDE or self.matrices[0].is_dense:
+            return
+        order = count_terms(size, 1e-7)
+        for samples in sample_power_traces(self.matrices[0], order + 1):
+
+            def traces(point: Array, samples: Array = samples) -> tuple[Array, Array]:
+                series = np.cumprod(np.r_[1.0, -point[0] / np.arange(1, order + 1)])
+                draws = np.array([series @ samples[:-1], series @ samples[1:]])
+                return draws.mean(axis=1), draws.std(axis=1, ddof=1) / np.sqrt(draws.shape[1])
+
+            yield traces
 
 
 class _Powers:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from messreg.operators.matrices import Matrix
 PRECISE = 1e-15
 
 Images = Callable[[Array], tuple[Array, list[Array]]]
+Traces = Callable[[Array], tuple[Array, Array]]
 
 
 class Filter:
@@ -63,6 +64,11 @@ class Family:
         """The number of parameters."""
         return len(self.scale)
 
+    @property
+    def floor(self) -> Array:
+        """Lower bounds on which the parameters may rest."""
+        return np.full(self.size, -np.inf)
+
     def at(self, theta: Array, tolerance: float = PRECISE) -> Filter:
         """Return the filter at θ, with series cut at the relative error ``tolerance``."""
         return Filter()
@@ -82,6 +88,10 @@ class Family:
     def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
         """Return log det F and its gradient; ``rough`` allows a cheaper answer, to steer a search."""
         return 0.0, np.zeros(self.size)
+
+    def inverse_traces(self, theta: Array) -> Iterator[Traces]:
+        """Yield ever better shortcuts, good near θ, to tr F⁻¹ and tr F⁻¹W and their standard errors."""
+        return iter(())
 
     def images(self, block: Array) -> Images:
         """Return a function from θ to F(θ) times this block, and to its derivatives."""

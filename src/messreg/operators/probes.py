@@ -92,7 +92,7 @@ class Probes:
 class Ladder:
     """Ever finer probes for one set of units, each rung with twice the colours of the last."""
 
-    def __init__(self, n: int, matrices: Sequence[Sparse]) -> None:
+    def __init__(self, n: int, matrices: Callable[[], Sequence[Sparse]]) -> None:
         self.n, self._matrices = n, matrices
         self._rungs: dict[int, Probes] = {}
 
@@ -103,7 +103,8 @@ class Ladder:
 
     @cached_property
     def _graph(self) -> Sparse:
-        return neighbour_graph(self._matrices) if self._matrices else sparse.csr_array((self.n, self.n))
+        matrices = self._matrices()
+        return neighbour_graph(matrices) if matrices else sparse.csr_array((self.n, self.n))
 
     def climb(self, colours: int) -> Iterator[Probes]:
         """Yield the rungs from this many colours up, ending with the identity where it is affordable."""

@@ -44,7 +44,7 @@ class Effects:
         self.unit, self.period, self.kind, self.error = unit, period, kind, error
         self.n_units, self.n_periods = int(unit.max()) + 1, int(period.max()) + 1
         self.units = _dummies(unit) if kind != "time" else None
-        self.sum_by_unit = None if self.units is None else sparse.csr_array(self.units.T)
+        self.sum_by_unit: Sparse = None if self.units is None else sparse.csr_array(self.units.T)
         self.counts = np.bincount(unit).astype(float)
         self.free_periods = self._free_periods()
         self.rank: int = self.n_units * (kind != "time") + len(self.free_periods)
@@ -93,7 +93,10 @@ class Effects:
         """The error filter averaged over each unit's periods: C'RC to first order, on n rows."""
         root = sparse.diags_array(self.counts**-0.5)
         return Exponential(
-            [Matrix(sparse.csr_array(root @ self.sum_by_unit @ m.csr @ self.units @ root)) for m in self.error.matrices]
+            [
+                Matrix(sparse.csr_array(root @ self.sum_by_unit @ m.csr @ self.units @ root))
+                for m in self.error.matrices
+            ]
         )
 
 
@@ -138,15 +141,15 @@ class Projection:
         if self._basis.size:
             yield self._basis, self._basis
 
-    def coefficients(self, vector: Array) -> tuple[Array, Array]:
-        """Split a vector in the span of C into its unit and its period effects; for the plain projection."""
+    def coefficients(self, block: Array) -> tuple[Array, Array]:
+        """Split columns in the span of C into their unit and period effects; for the plain projection."""
         effects = self.effects
-        by_period = np.zeros(effects.n_periods)
-        by_period[effects.free_periods] = self._to_basis @ (self._basis.T @ vector)
+        by_period = np.zeros((effects.n_periods, block.shape[1]))
+        by_period[effects.free_periods] = self._to_basis @ (self._basis.T @ block)
         if effects.units is None:
-            return np.zeros(effects.n_units), by_period
-        by_period -= by_period.mean()
-        return np.bincount(effects.unit, vector - by_period[effects.period]) / effects.counts, by_period
+            return np.zeros((effects.n_units, block.shape[1])), by_period
+        by_period -= by_period.mean(axis=0)
+        return effects.sum_by_unit @ (block - by_period[effects.period]) / effects.counts[:, None], by_period
 
     def _off_units(self, block: Array) -> Array:
         if self.effects.units is None or block.size == 0:

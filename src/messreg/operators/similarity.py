@@ -34,6 +34,10 @@ class Similarity(Family):
         self.largest_lambda = 1.0 if initial is not None else 1 - 1e-6
         self._last: SimilarityFilter | None = None
 
+    @property
+    def floor(self) -> Array:
+        return np.r_[-1.0, np.zeros(self.size - 1)]
+
     def at(self, theta: Array, tolerance: float = PRECISE) -> SimilarityFilter:
         # One evaluation of the likelihood asks for the same filter twice.
         last = self._last

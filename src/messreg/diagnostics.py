@@ -1,0 +1,110 @@
+"""Tests for spatial dependence in the residuals of an ordinary regression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+from statsmodels.regression.linear_model import OLS
+
+from messreg.inputs.alignment import align_cross_section
+from messreg.operators.matrices import inner
+
+_TESTS = ["moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_joint"]
+
+
+def spatial_diagnostics(ols_results: Any, W: Any, entity: Any = None) -> pd.DataFrame:
+    """Test a fitted OLS for a spatial lag and for spatial errors.
+
+    Parameters
+    ----------
+    ols_results : RegressionResults
+        A fitted statsmodels ``OLS``.
+    W : weights
+        In any form that the models take. They are matched to the rows by the same rules.
+    entity : str or array_like, optional
+        The ids of the rows: a column of the formula's data, or their values.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``statistic``, ``df`` and ``pvalue`` for ``moran`` (the z of Moran's I, with a two-sided
+        p-value), ``lm_error``, ``lm_lag``, their versions that are robust to each other, and ``lm_joint``.
+        ``attrs["moran_i"]`` is Moran's I itself. The last three tests are NaN where a lag and an error
+        cannot be told apart, as with only a constant.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> from messreg import datasets, spatial_diagnostics
+    >>> columbus = datasets.load_columbus()
+    >>> ols = smf.ols("CRIME ~ INC + HOVAL", columbus.data).fit()
+    >>> table = spatial_diagnostics(ols, columbus.weights, entity="POLYID")
+    >>> round(float(table.loc["lm_lag", "statistic"]), 3)
+    7.856
+    """
+    model = getattr(ols_results, "model", None)
+    if not isinstance(model, OLS):
+        raise TypeError(
+            "spatial_diagnostics takes a fitted statsmodels OLS, such as smf.ols(formula, data).fit()."
+        )
+    if model.endog is None:
+        raise ValueError("The data was removed from this OLS result. Fit it again.")
+    frame, used = getattr(model.data, "frame", None), len(model.endog)
+    frame = frame if isinstance(frame, pd.DataFrame) else None
+    keep = np.ones(used + len(getattr(model.data, "missing_row_idx", [])), dtype=bool)
+    keep[getattr(model.data, "missing_row_idx", [])] = False
+    if np.ndim(entity) == 1 and len(entity) == used:
+        keep = keep[keep]
+    labels = model.data.row_labels
+    if frame is not None and len(frame) == len(keep):
+        index = frame.index
+    elif labels is not None and keep.all():
+        index, frame = labels, None
+    else:
+        index, frame = entity.index if isinstance(entity, pd.Series) else pd.RangeIndex(len(keep)), None
+        if labels is not None and entity is None and not labels.equals(index[keep]):
+            index, keep = labels, keep[keep]
+    sample = align_cross_section({"W": W}, index, entity, keep, frame)
+    if len(sample.rows) < used:
+        raise ValueError("Some rows of the regression have no id. Drop them, and fit it again.")
+    rows, (matrix, *others) = (np.cumsum(keep) - 1)[sample.rows], sample.matrices["W"]
+    if others:
+        raise TypeError("W must be one set of weights, not a list.")
+    return _tests(model.endog[rows], model.exog[rows], matrix)
+
+
+def _tests(y: Any, x: Any, matrix: Any) -> pd.DataFrame:
+    basis = linalg.orth(x / (np.linalg.norm(x, axis=0) + 1e-300))
+    n, df = len(y), len(y) - basis.shape[1]
+    fitted = basis @ (basis.T @ y)
+    errors = y - fitted
+    sigma2, doubled = errors @ errors / n, matrix + matrix.T
+    trace = inner(doubled, doubled) / 2
+
+    # The exact moments of e'We / e'e under normal errors.
+    image = doubled @ basis / 2
+    inside = basis.T @ image
+    mean = -np.trace(inside) / df
+    second = (trace - 4 * np.sum(image**2) + 2 * np.sum(inside**2) + np.trace(inside) ** 2) / (df * (df + 2))
+    error_score = errors @ (matrix @ errors) / sigma2
+    z = (error_score / n - mean) / np.sqrt(second - mean**2)
+
+    signal = matrix @ fitted
+    apart = signal - basis @ (basis.T @ signal)
+    lag_score, extra = error_score + errors @ signal / sigma2, apart @ apart / sigma2
+    lm_error, lm_lag = error_score**2 / trace, lag_score**2 / (extra + trace)
+    robust_lag = (
+        (lag_score - error_score) ** 2 / extra if apart @ apart > 1e-20 * (signal @ signal) else np.nan
+    )
+    joint = lm_error + robust_lag
+    statistic, degrees = (
+        np.array([z, lm_error, lm_lag, joint - lm_lag, robust_lag, joint]),
+        [np.nan, 1, 1, 1, 1, 2],
+    )
+    pvalue = np.r_[2 * stats.norm.sf(abs(z)), stats.chi2.sf(statistic[1:], degrees[1:])]
+    table = pd.DataFrame({"statistic": statistic, "df": degrees, "pvalue": pvalue}, _TESTS)
+    table.attrs["moran_i"] = float(error_score / matrix.sum())
+    return table

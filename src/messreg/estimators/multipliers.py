@@ -1,0 +1,238 @@
+"""The matrices A in the effects A(βI + θW), their mean diagonals and row sums, and dynamic stability."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, bicgstab, eigs, lgmres
+
+from messreg._typing import Array
+from messreg.estimators.process import Rows
+from messreg.estimators.run import EstimateChange, Run
+from messreg.estimators.solvers import differentiate
+from messreg.estimators.system import Filters, System
+from messreg.operators.factorisation import Factorisation
+from messreg.operators.matrices import EIGEN_LIMIT, Matrix, inner, row_inner
+from messreg.operators.probes import Probes
+
+# Takes a block, and whether to transpose, to its product with the multiplier of each horizon.
+Multiplier = Callable[[Array, bool], list[Array]]
+# Builds one from the filters and the error allowed.
+Horizon = Callable[[Filters, Array, float], Multiplier]
+
+
+def short_run(filters: Filters, theta: Array, tolerance: float) -> Multiplier:
+    """Return S⁻¹."""
+    return lambda block, transpose: [filters.outcome.solve(block, transpose)]
+
+
+def responses(steps: int, cumulative: bool) -> Horizon:
+    """Return 𝓑ʰB₁⁻¹ for h = 0 … steps, or their running sums."""
+
+    def horizon(filters: Filters, theta: Array, tolerance: float) -> Multiplier:
+        def apply(block: Array, transpose: bool) -> list[Array]:
+            images = [filters.outcome.solve(block, transpose)]
+            for _ in range(steps):
+                images.append(filters.outcome.solve(filters.lag.apply(images[-1], transpose), transpose))
+            return list(np.cumsum(images, axis=0)) if cumulative else images
+
+        return apply
+
+    return horizon
+
+
+def long_run(filters: Filters, theta: Array, tolerance: float) -> Multiplier:
+    """Return (B₁ − B₂)⁻¹."""
+    system = filters.system
+    assert system.lag is not None
+
+    def gap(block: Array, transpose: bool = False) -> Array:
+        return filters.outcome.apply(block, transpose) - filters.lag.apply(block, transpose)
+
+    matrices = [*system.outcome.matrices, *system.lag.matrices]
+    if not matrices:
+        return lambda block, transpose: [block / gap(np.ones(1))]
+    n = matrices[0].n
+    if n <= 2 * EIGEN_LIMIT or any(matrix.is_dense for matrix in matrices):
+        lu = Factorisation(gap(np.eye(n)))
+    elif system.lag.sign < 0:
+        lagged = sum(value * matrix.csr for value, matrix in zip(theta[1:], matrices, strict=False))
+        lu = Factorisation((1 - theta[0]) * sparse.eye_array(n) - lagged)
+    else:
+        return lambda block, transpose: [_iterate(lambda part: gap(part, transpose), block, tolerance)]
+    return lambda block, transpose: [lu.solve(block, transpose)]
+
+
+def _iterate(product: Callable[[Array], Array], block: Array, tolerance: float) -> Array:
+    operator = LinearOperator(
+        (block.size,) * 2, lambda flat: product(flat.reshape(block.shape)).ravel(), dtype=float
+    )
+    solution, failed = bicgstab(operator, block.ravel(), rtol=max(tolerance, 1e-12), maxiter=300)
+    if failed:
+        solution, failed = lgmres(operator, block.ravel(), rtol=max(tolerance, 1e-10))
+    if failed:
+        raise ValueError("The long run cannot be computed: the fitted process is too near a unit root.")
+    return solution.reshape(block.shape)
+
+
+def spectral_radius(system: System, theta: Array) -> float:
+    """Return the spectral radius of 𝓑 = B₁⁻¹B₂: the process is stable where it is below 1."""
+    assert system.lag is not None
+    filters, matrices = system.at(theta, 1e-10), [*system.outcome.matrices, *system.lag.matrices]
+    n = matrices[0].n if matrices else 1
+    if n <= EIGEN_LIMIT:
+        return float(np.abs(np.linalg.eigvals(filters.step(np.eye(n)))).max())
+    operator, vector = (
+        LinearOperator((n, n), filters.step, dtype=float),
+        np.random.default_rng(0).uniform(size=n),
+    )
+    try:
+        # The largest eigenvalues crowd together, so digits are dear: buy them only where they decide.
+        for tolerance in (1e-2, 1e-3, 1e-5):
+            radius = float(np.abs(eigs(operator, 1, v0=vector, tol=tolerance, maxiter=100)[0][0]))
+            if abs(radius - 1) > 3 * tolerance:
+                break
+    except ArpackNoConvergence:
+        growth = []
+        for _ in range(600):
+            vector = filters.step(vector / np.linalg.norm(vector))
+            growth.append(np.linalg.norm(vector))
+        radius = float(np.exp(np.log(growth[200:]).mean()))
+    return radius
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The effect matrices of a model's regressors.
+
+    Attributes
+    ----------
+    lag : Matrix or None
+        The matrix of the Durbin terms, if there are any.
+    selector : ndarray
+        Of shape (regressors, 2, k): picks each regressor's own coefficient and its lag's from β.
+    """
+
+    rows: Rows
+    horizon: Horizon
+    lag: Matrix | None
+    selector: Array
+    beta: Array
+    theta: Array
+
+    @property
+    def unit(self) -> Array:
+        """The unit of each row of the effect matrix: a dynamic model's has one row for each unit."""
+        return self.rows.unit if self.rows.previous is None else np.arange(self.rows.ladder.n)
+
+    def _multiplier(self, theta: Array, tolerance: float) -> Multiplier:
+        return self.horizon(self.rows.system.at(theta, tolerance), theta, tolerance)
+
+    def images(self, multiplier: Multiplier, block: Array) -> list[list[Array]]:
+        """Return A and, with Durbin terms, AW times a block, for each horizon."""
+        inputs = [block] if self.lag is None else [block, self.lag.times(block)]
+        return [list(pair) for pair in zip(*(multiplier(part, False) for part in inputs), strict=True)]
+
+    def _totals(self, theta: Array) -> Array:
+        ones = np.ones((len(self.unit), 1))
+        return np.array(
+            [[part.mean() for part in pair] for pair in self.images(self._multiplier(theta, 1e-14), ones)]
+        )
+
+    def _directs(self, theta: Array, probes: Probes) -> Array:
+        multiplier = self._multiplier(theta, probes.tolerance(1e-8))
+
+        def traces(block: Array) -> list[Array]:
+            return [
+                np.array([[inner(block, part) for part in pair] for pair in self.images(multiplier, block)])
+            ]
+
+        return probes.for_rows(self.unit).total(traces)[0] / len(self.unit)
+
+    def _with_slopes(self, function: Callable[[Array], Array], central: bool = True) -> tuple[Array, Array]:
+        """Return a function of θ and its derivatives; 0 for R's parameters, which no effect depends on."""
+        system, value = self.rows.system, function(self.theta)
+        free = self.theta[: system.size - system.error.size]
+        slopes = np.zeros((*value.shape, system.size))
+        slopes[..., : len(free)] = differentiate(
+            lambda part: function(np.r_[part, self.theta[len(free) :]]),
+            free,
+            (1e-5 if central else 1e-4) * system.room(self.theta)[: len(free)],
+            None if central else value,
+        )
+        return value, slopes
+
+    def _table(self, direct: tuple[Array, Array], total: tuple[Array, Array], covariance: Array) -> Array:
+        """Return estimates and standard errors, in the shape (2, horizons, regressors, 3)."""
+        values, slopes = (np.stack([d, t - d, t], axis=1) for d, t in zip(direct, total, strict=True))
+        selector = self.selector[:, : values.shape[2]]
+        by_beta = np.einsum("hec,rck->hrek", values, selector)
+        gradient = np.concatenate(
+            [by_beta, np.einsum("hecq,rc->hreq", slopes, selector @ self.beta)], axis=-1
+        )
+        variance = np.einsum("hrea,ab,hreb->hre", gradient, covariance, gradient)
+        return np.array([by_beta @ self.beta, np.sqrt(np.maximum(variance, 0))])
+
+    def averages(self, covariance: Array, run: Run) -> Array:
+        """Return the direct, indirect and total impacts, then their delta-method standard errors."""
+        total, outcome = self._with_slopes(self._totals), self.rows.system.outcome
+        size, is_small = len(self.unit), self.rows.ladder.n <= 400
+        if self.horizon is short_run and run.traces != "exact" and not is_small:
+            for traces in outcome.inverse_traces(self.theta[self.rows.system.of_outcome]):
+                table = self._from_traces(traces, total, covariance)
+                if table is not None:
+                    return table
+        judge, slopes = EstimateChange(), []
+
+        def compute(probes: Probes) -> Array:
+            # Standard errors need far fewer digits than estimates, so the first probes do for the slopes.
+            if slopes and not probes.exact:
+                return self._table((self._directs(self.theta, probes), slopes[0]), total, covariance)
+            direct = self._with_slopes(lambda theta: self._directs(theta, probes), central=probes.exact)
+            slopes.append(direct[1])
+            return self._table(direct, total, covariance)
+
+        def change(old: Array, new: Array) -> float:
+            moved = np.abs(new[0] - old[0])
+            return judge(
+                float(np.divide(moved, new[1], out=np.zeros_like(moved), where=new[1] > 0).max(initial=0))
+            )
+
+        return run.settle("impacts", run.climb(self.rows.ladder, is_small, size), compute, change)
+
+    def _from_traces(
+        self, traces: Callable[[Array], tuple[Array, Array]], total: tuple[Array, Array], covariance: Array
+    ) -> Array | None:
+        """Use a filter's own tr S⁻¹ and tr S⁻¹W, if their stated error is small enough."""
+        place, width, size = self.rows.system.of_outcome, total[0].shape[1], len(self.unit)
+        value, slopes = self._with_slopes(lambda theta: traces(theta[place])[0][None, :width] / size)
+        table = self._table((value, slopes), total, covariance)
+        error = np.abs(self.selector[:, :width] @ self.beta) @ traces(self.theta[place])[1][:width] / size
+        return None if (error[:, None] > 0.005 * table[1, 0, :, :2]).any() else table
+
+    def by_unit(self, run: Run) -> Array:
+        """Return each row's own effect, row sum and column sum, in the shape (rows, regressors, 3)."""
+        multiplier, ones = self._multiplier(self.theta, 1e-10), np.ones((len(self.unit), 1))
+
+        def diagonals(block: Array) -> list[Array]:
+            return [np.column_stack([row_inner(block, part) for part in self.images(multiplier, block)[-1]])]
+
+        own = run.settle(
+            "impacts by unit",
+            run.climb(self.rows.ladder, self.rows.ladder.n <= 1000, len(ones)),
+            lambda probes: probes.for_rows(self.unit).total(diagonals)[0],
+            lambda old, new: float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2))) / 2e-3,
+        )
+        sent = [multiplier(ones, True)[-1]]
+        if self.lag is not None:
+            sent.append(self.lag.times(sent[0], True))
+        parts = np.stack([own, np.hstack(self.images(multiplier, ones)[-1]), np.hstack(sent)], axis=-1)
+        return np.einsum("icp,rc->irp", parts, (self.selector @ self.beta)[:, : own.shape[1]])
+
+    def columns(self, sources: Array) -> Array:
+        """Return some columns of A and AW at the last horizon, in the shape (rows, sources, 1 or 2)."""
+        block = (np.arange(len(self.unit))[:, None] == sources).astype(float)
+        return np.stack(self.images(self._multiplier(self.theta, 1e-10), block)[-1], axis=-1)

@@ -1,0 +1,206 @@
+"""The model as a process on a set of rows: its effects, residuals, means and prediction errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from messreg._typing import Array
+from messreg.estimators.run import Run
+from messreg.estimators.solvers import differentiate
+from messreg.estimators.system import Filters, System
+from messreg.operators.matrices import row_inner
+from messreg.operators.probes import Ladder, Probes
+from messreg.operators.projection import Effects
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows on which the model is evaluated: the sample's, or others.
+
+    Attributes
+    ----------
+    y : ndarray
+        The outcomes; NaN where unknown.
+    previous : ndarray or None
+        Last period's outcomes, in a dynamic model.
+    unit, period : ndarray
+        The codes of the rows among themselves, which ``ladder`` colours.
+    fitted_unit, fitted_period : ndarray
+        Their codes in the sample; −1 for a unit that it lacks.
+    """
+
+    system: System
+    ladder: Ladder
+    x: Array
+    y: Array
+    previous: Array | None
+    unit: Array
+    period: Array
+    fitted_unit: Array
+    fitted_period: Array
+
+    def carried(self, filters: Filters) -> Array | float:
+        """Return what last period's outcomes contribute."""
+        return 0.0 if self.previous is None else filters.lag.apply(self.previous)
+
+
+class Process:
+    """The model at given coefficients, with the effects that the sample then implies."""
+
+    def __init__(self, sample: Rows, effects: Effects | None, beta: Array, theta: Array) -> None:
+        self.sample, self.effects, self.beta, self.theta = sample, effects, beta, theta
+        self.filters = sample.system.at(theta)
+        self._projection = None if effects is None else effects.at(theta[sample.system.of_error])
+        self._disturbance = (
+            self.filters.outcome.apply(sample.y) - sample.carried(self.filters) - sample.x @ beta
+        )
+
+    def errors(self) -> Array:
+        """Return the estimated ε."""
+        filtered = self.filters.error.apply(self._disturbance)
+        return filtered if self._projection is None else self._projection.apply(filtered)
+
+    def _absorbed(self, block: Array) -> tuple[Array, Array]:
+        """Return the unit and period effects that GLS fits to each column."""
+        assert self.effects is not None and self._projection is not None
+        error = self.filters.error
+        return self.effects.plain.coefficients(
+            block - error.solve(self._projection.apply(error.apply(block)))
+        )
+
+    def fixed_effects(self) -> tuple[Array, Array]:
+        """Return the estimated unit and period effects."""
+        by_unit, by_period = self._absorbed(self._disturbance[:, None])
+        return by_unit[:, 0], by_period[:, 0]
+
+    def _effects_on(self, rows: Rows, block: Array) -> Array:
+        if self.effects is None:
+            return np.zeros((1, block.shape[1]))
+        by_unit, by_period = self._absorbed(block)
+        by_unit = np.vstack([by_unit, by_unit.mean(axis=0)])  # Code −1: a new unit gets the average.
+        return by_unit[rows.fitted_unit] + by_period[rows.fitted_period]
+
+    def filters_on(self, rows: Rows) -> Filters:
+        """Return the filters of some rows."""
+        return self.filters if rows.system is self.sample.system else rows.system.at(self.theta)
+
+    def mean(self, rows: Rows) -> Array:
+        """Return the reduced-form mean."""
+        filters, effects = self.filters_on(rows), self._effects_on(rows, self._disturbance[:, None])[:, 0]
+        return filters.outcome.solve(rows.carried(filters) + rows.x @ self.beta + effects)
+
+    def gradient(self, rows: Rows) -> Array:
+        """Return the derivatives of the mean in (β, θ), through the estimated effects too."""
+        by_beta = self.filters_on(rows).outcome.solve(rows.x - self._effects_on(rows, self.sample.x))
+        steps = 1e-4 * self.sample.system.room(self.theta)
+        by_theta = differentiate(
+            lambda theta: Process(self.sample, self.effects, self.beta, theta).mean(rows), self.theta, steps
+        )
+        return np.hstack([by_beta, by_theta])
+
+    def effects_variance(
+        self, rows: Rows, run: Run, unexplained: Callable[[Array], Array] | None = None
+    ) -> Array | float:
+        """Return the variance, over σ², that the noise in the estimated effects gives each mean."""
+        if self.effects is None:
+            return 0.0
+        outcome = self.filters_on(rows).outcome
+
+        def deviation(noise: Array) -> Array:
+            whole = outcome.solve(self._effects_on(rows, self.filters.error.solve(noise)))
+            return whole if unexplained is None else unexplained(whole)
+
+        return row_variances(self.sample, deviation, run)
+
+    def outcome_variance(
+        self, rows: Rows, run: Run, unexplained: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """Return the variance, over σ², of each outcome about its mean, or of what ``unexplained`` leaves of it."""
+        filters = self.filters_on(rows)
+
+        def deviation(noise: Array) -> Array:
+            whole = filters.outcome.solve(filters.error.solve(noise))
+            return whole if unexplained is None else unexplained(whole)
+
+        return row_variances(rows, deviation, run, within_periods=True)
+
+
+def row_variances(
+    rows: Rows, operator: Callable[[Array], Array], run: Run, within_periods: bool = False
+) -> Array:
+    """Return the row sums of squares of a linear operator on the errors of ``rows``."""
+
+    def compute(probes: Probes) -> Array:
+        cells = probes.for_rows(rows.unit) if within_periods else probes.for_cells(rows.unit, rows.period)
+        return cells.total(lambda block: [row_inner(image := operator(block), image)])[0]
+
+    def change(old: Array, new: Array) -> float:
+        return float(np.sqrt(np.mean((old / new - 1) ** 2))) / 0.02
+
+    return run.settle(
+        "variances", run.climb(rows.ladder, rows.ladder.n <= 1000, len(rows.y)), compute, change
+    )
+
+
+class Interpolator:
+    """The best linear predictor of deviations from the mean, given those of the rows with a known outcome.
+
+    A known row is predicted from all the other known ones.
+    """
+
+    def __init__(self, process: Process, rows: Rows, run: Run) -> None:
+        self.filters, self.unknown = process.filters_on(rows), np.isnan(rows.y)
+
+        def diagonal(probes: Probes) -> Array:
+            return probes.for_rows(rows.unit).total(lambda block: [row_inner(block, self._marginal(block))])[
+                0
+            ]
+
+        self._diagonal = run.settle(
+            "precisions",
+            run.climb(rows.ladder, rows.ladder.n <= 1000, len(rows.y)),
+            diagonal,
+            lambda old, new: float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2))) / 0.003,
+        )
+
+    def _precision(self, block: Array) -> Array:
+        outcome, error = self.filters.outcome, self.filters.error
+        return outcome.apply(error.apply(error.apply(outcome.apply(block)), True), True)
+
+    def _filled(self, block: Array) -> Array:
+        """Replace the unknown rows by their conditional means."""
+        if not self.unknown.any():
+            return block
+        filled = np.where(self.unknown[:, None], 0.0, block)
+        target = -self._precision(filled)[self.unknown]
+
+        def product(values: Array) -> Array:
+            whole = np.zeros(block.shape)
+            whole[self.unknown] = values.reshape(target.shape)
+            return self._precision(whole)[self.unknown].ravel()
+
+        values, failed = cg(
+            LinearOperator((target.size,) * 2, product, dtype=float), target.ravel(), rtol=1e-11
+        )
+        if failed:
+            raise ValueError(
+                "The best linear predictor cannot be found: the filter is singular on the new units."
+            )
+        filled[self.unknown] = values.reshape(target.shape)
+        return filled
+
+    def _marginal(self, block: Array) -> Array:
+        """Multiply by the precision of the known rows alone."""
+        return self._precision(self._filled(block))
+
+    def predict(self, block: Array) -> Array:
+        """Return the predictions of each column of deviations, whose unknown rows are not read."""
+        filled = self._filled(block)
+        known = ~self.unknown[:, None]
+        return filled - np.divide(
+            self._precision(filled), self._diagonal[:, None], np.zeros(block.shape), where=known
+        )

@@ -1,0 +1,158 @@
+"""A model's data once it is matched to the weights: everything that defines the model, and is stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from messreg._typing import Array, Sparse
+from messreg.inputs.alignment import Sample
+from messreg.inputs.formula import Formula
+from messreg.operators.colouring import local_order
+
+
+@dataclass(frozen=True)
+class Description:
+    """What is known of a model even without its data.
+
+    Attributes
+    ----------
+    given_names, x_names : list of str
+        The regressors as they were given, and without a constant that the effects absorb.
+    lagged : list of int
+        The regressors in ``x_names`` that have a Durbin lag.
+    settings : dict
+        The model's own options, such as ``effects``.
+    keys : dict
+        The names under which ``entity`` and ``time`` were found, if they were names.
+    counts : dict
+        The number of matrices for each keyword that was given weights.
+    """
+
+    y_name: str
+    given_names: list[str]
+    x_names: list[str]
+    lagged: list[int]
+    labelled: bool
+    settings: dict[str, Any]
+    keys: dict[str, Any]
+    has_ids: bool
+    counts: dict[str, int]
+
+    @property
+    def regressors(self) -> list[str]:
+        """The names of the regressors and their lags."""
+        return [*self.x_names, *(f"W_{self.x_names[j]}" for j in self.lagged)]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The rows used, in the order of ``sample``.
+
+    Attributes
+    ----------
+    x : ndarray
+        The regressors without their lags.
+    traits : ndarray or None
+        The similarity model's characteristics.
+    index : Index
+        The labels of all the user's rows, used or not.
+    rank : ndarray
+        Each unit's place in the first matrix given.
+    """
+
+    sample: Sample
+    y: Array
+    x: Array
+    traits: Array | None
+    index: pd.Index
+    rank: Array
+
+    def state(self) -> dict[str, Any]:
+        """Return the stored form, in which a shared matrix stands once."""
+        distinct = distinct_matrices(self.sample)
+        places = {id(matrix): place for place, matrix in enumerate(distinct)}
+        uses = {key: [places[id(matrix)] for matrix in group] for key, group in self.sample.matrices.items()}
+        return {**as_dict(self), "sample": {**as_dict(self.sample), "matrices": uses}, "distinct": distinct}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Observations:
+        """Restore the observations."""
+        distinct, sample = state.pop("distinct"), state.pop("sample")
+        matrices = {
+            key: tuple(distinct[place] for place in places) for key, places in sample["matrices"].items()
+        }
+        return cls(sample=Sample(**{**sample, "matrices": matrices}), **state)
+
+
+def as_dict(record: Any) -> dict[str, Any]:
+    """Return a dataclass's fields without copying them."""
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def without_rows(formula: Formula | None) -> Formula | None:
+    """Return a formula that has let go of its data."""
+    if formula is None:
+        return None
+    bare = Formula.from_state({**formula.state(), "frame": None})
+    bare.spec = formula.spec
+    return bare
+
+
+def distinct_matrices(sample: Sample) -> list[Sparse]:
+    """Return each matrix once."""
+    return list({id(matrix): matrix for group in sample.matrices.values() for matrix in group}.values())
+
+
+def unit_graphs(sample: Sample) -> list[Sparse]:
+    """Return the matrices as n × n ones, adding up a static panel's periods."""
+    n = len(sample.units)
+    graphs = []
+    for matrix in distinct_matrices(sample):
+        if sample.periods is not None and matrix.shape[0] == len(sample.rows):
+            links = matrix.tocoo()
+            matrix = sparse.csr_array(
+                (np.abs(links.data), (sample.unit[links.row], sample.unit[links.col])), (n, n)
+            )
+        graphs.append(matrix)
+    return graphs
+
+
+def arrange(sample: Sample, by_unit: bool, localise: bool) -> tuple[Sample, Array]:
+    """Put a sample in the order in which it is computed on. Return each unit's former place too.
+
+    Parameters
+    ----------
+    by_unit : bool
+        Whether rows run unit by unit, as a dynamic model's do, rather than period by period.
+    localise : bool
+        Whether to renumber the units so that neighbours are close in memory.
+    """
+    order = np.arange(len(sample.units))
+    if not (by_unit or localise):
+        return sample, order
+    if localise:
+        order = local_order(unit_graphs(sample))
+    unit = np.argsort(order)[sample.unit]
+    rows = np.lexsort((sample.period, unit) if by_unit else (unit, sample.period))
+    matrices = sample.matrices
+    if localise:
+        moved = {
+            id(matrix): _permute(matrix, order if by_unit else rows) for matrix in distinct_matrices(sample)
+        }
+        matrices = {key: tuple(moved[id(matrix)] for matrix in group) for key, group in matrices.items()}
+    changes = {"rows": sample.rows[rows], "unit": unit[rows], "period": sample.period[rows]}
+    return replace(sample, units=sample.units[order], matrices=matrices, **changes), order
+
+
+def _permute(matrix: Sparse, order: Array) -> Sparse:
+    moved = matrix[order]
+    result = sparse.csr_array(
+        (moved.data, np.argsort(order).astype(moved.indices.dtype)[moved.indices], moved.indptr), matrix.shape
+    )
+    result.sort_indices()
+    return result

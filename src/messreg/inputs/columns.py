@@ -1,0 +1,195 @@
+"""The outcome and regressors of all the user's rows, from a formula or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+from messreg._typing import Array
+from messreg.inputs.formula import Formula, plain_column
+from messreg.weights.ids import some
+
+
+class MissingValueError(MissingDataError, ValueError):
+    """There are missing values, and ``missing="raise"`` was asked for."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A row for each of the user's, with NaN for what is missing.
+
+    Attributes
+    ----------
+    frame : DataFrame or None
+        The user's own frame, in which ids and other columns are looked up.
+    labelled : bool
+        Whether pandas came in, and so should go out.
+    """
+
+    y: Array
+    x: Array
+    y_name: str
+    x_names: list[str]
+    index: pd.Index
+    labelled: bool
+    frame: pd.DataFrame | None = None
+    formula: Formula | None = None
+
+    @classmethod
+    def from_formula(
+        cls, formula: Any, data: Any, namespace: Mapping[str, Any], subset: Any = None, drop_cols: Any = None
+    ) -> Table:
+        """Evaluate a formula."""
+        frame = as_frame(data)
+        frame = frame if subset is None else frame.loc[subset]
+        if not len(frame):
+            raise ValueError("The data has no rows.")
+        bound = Formula.on(formula, frame, namespace)
+        y, y_name, x = bound.evaluate()
+        dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else list(drop_cols)
+        kept = [j for j, name in enumerate(bound.columns) if name not in dropped]
+        x = x[:, kept] if dropped else x
+        return cls(y, x, y_name, [bound.columns[j] for j in kept], frame.index, True, frame, bound)
+
+    @classmethod
+    def from_arrays(cls, endog: Any, exog: Any, reserved: list[Any]) -> Table:
+        """Read arrays or pandas objects. Columns of ``exog`` that ``reserved`` names are not regressors."""
+        labelled = [part for part in (endog, exog) if isinstance(part, pd.Series | pd.DataFrame)]
+        y, y_names = numbers(endog, "endog")
+        if y.shape[1] != 1:
+            raise ValueError(f"endog must be one column, not {y.shape[1]}.")
+        frame = exog if isinstance(exog, pd.DataFrame) else None
+        if frame is not None:
+            exog = frame.drop(
+                columns=[key for key in reserved if pd.api.types.is_scalar(key) and key in frame]
+            )
+        x, x_names = (np.empty((len(y), 0)), []) if exog is None else numbers(exog, "exog")
+        if len(x) != len(y):
+            raise ValueError(f"endog has {len(y):,} rows, but exog has {len(x):,}.")
+        if len(labelled) == 2 and not labelled[0].index.equals(labelled[1].index):
+            raise ValueError(
+                "The indices of endog and exog differ. Line them up first: exog.loc[endog.index]."
+            )
+        index = labelled[0].index if labelled else pd.RangeIndex(len(y))
+        x_names = _default_names(x) if x_names is None else x_names
+        return cls(y[:, 0], x, (y_names or ["y"])[0], x_names, index, bool(labelled), frame)
+
+    def complete(self, missing: str, extra: Array | None = None) -> Array:
+        """Return which rows have every value, after refusing infinite ones."""
+        keep = np.ones(len(self.y), dtype=bool)
+        parts = [(self.y[:, None], [self.y_name]), (self.x, self.x_names)]
+        if extra is not None:
+            parts.append((extra, ["the similarity columns"] * extra.shape[1]))
+        for values, names in parts:
+            if np.isfinite(values).all():
+                continue
+            if (infinite := np.isinf(values)).any():
+                raise ValueError(
+                    f"There are infinite values in {some(np.array(names)[infinite.any(axis=0)].tolist())}, at the "
+                    f"rows {some(self.index[infinite.any(axis=1)])}. Is it the log of 0? Drop those rows, or use "
+                    "another transformation."
+                )
+            keep &= ~np.isnan(values).any(axis=1)
+        if missing != "drop" and not keep.all():
+            raise self.missing_error(~keep)
+        return keep
+
+    def missing_error(self, lacking: Array) -> MissingValueError:
+        """Return the error for rows with missing values."""
+        source = self.formula.frame if self.formula else None
+        if source is None:
+            source = pd.DataFrame(np.column_stack([self.y, self.x]), columns=[self.y_name, *self.x_names])
+        columns = source.columns[source.isna().any()]
+        return MissingValueError(
+            f"{lacking.sum():,} rows have missing values{f' in {some(columns)}' if len(columns) else ''}: "
+            f"{some(self.index[lacking])}. Fill them in, or pass missing='drop'."
+        )
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return the data as a DataFrame, which may be the user's own."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    raise TypeError(f"The data must be a DataFrame or a mapping of columns, not {type(data).__name__}.")
+
+
+def numbers(values: Any, what: str) -> tuple[Array, list[str] | None]:
+    """Return a float copy of one or more columns, and their names if they have any."""
+    names = getattr(getattr(values, "design_info", None), "column_names", None)
+    if isinstance(values, pd.Series):
+        names, values = None if values.name is None else [str(values.name)], values.to_frame()
+    elif isinstance(values, pd.DataFrame):
+        names = [
+            f"x{name + 1}" if isinstance(values.columns, pd.RangeIndex) else str(name) for name in values
+        ]
+    else:
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        )
+        if array.ndim not in (1, 2):
+            raise ValueError(f"{what} must have one or two dimensions, not {array.ndim}.")
+        if array.dtype.kind in "biuf":
+            return np.array(array, dtype=float).reshape(len(array), -1 if array.size else 0), names
+        values = pd.DataFrame(array)
+    result = np.empty(values.shape)
+    for j in range(values.shape[1]):
+        column = values.iloc[:, j]
+        column = plain_column(
+            column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+        )
+        if column.dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in ("boolean", "empty"):
+            raise TypeError(
+                f"The column {values.columns[j]!r} of {what} is not numeric. Convert it, or use from_formula, "
+                "which makes dummies of text and categories."
+            )
+        result[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
+    return result, names
+
+
+def _default_names(x: Array) -> list[str]:
+    """Name the columns as statsmodels does."""
+    names = [f"x{j + 1}" for j in range(x.shape[1])]
+    constant = [j for j in range(x.shape[1]) if is_constant(x[:, j])]
+    if constant:
+        names = names[:-1]
+        names.insert(constant[0], "const")
+    return names
+
+
+def is_constant(column: Array) -> bool:
+    """Whether a column has one value, apart from missing ones, and that is not 0."""
+    if len(column) > 20 and np.nanmax(np.r_[column[:20], -np.inf]) > np.nanmin(np.r_[column[:20], np.inf]):
+        return False
+    known = column[~np.isnan(column)]
+    return bool(len(known) and known[0] != 0 and (known == known[0]).all())
+
+
+def read_traits(similarity: Any, frame: pd.DataFrame | None, index: pd.Index) -> tuple[Array, list[str]]:
+    """Return the similarity columns and their names, from names or from the values themselves."""
+    if isinstance(similarity, str):
+        similarity = [similarity]
+    if isinstance(similarity, list | tuple | pd.Index) and all(isinstance(name, str) for name in similarity):
+        if absent := [name for name in similarity if frame is None or name not in frame]:
+            raise ValueError(
+                f"similarity names {some(absent)}, which the data lacks. Name its columns, or pass their values."
+            )
+        if frame is None or not len(similarity):
+            raise ValueError("similarity must name at least one column.")
+        similarity = frame[list(similarity)]
+    if len(similarity) != len(index):
+        raise ValueError(f"similarity has {len(similarity):,} rows, but the data has {len(index):,}.")
+    if isinstance(similarity, pd.Series | pd.DataFrame) and not similarity.index.equals(index):
+        raise ValueError(
+            "The index of similarity is not the data's. Line it up, or pass similarity.to_numpy()."
+        )
+    values, names = numbers(similarity, "similarity")
+    return values, names or [f"z{j + 1}" for j in range(values.shape[1])]

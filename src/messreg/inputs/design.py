@@ -1,0 +1,82 @@
+"""Choose the Durbin lags, and refuse regressors whose coefficients cannot be estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from messreg._typing import Array
+from messreg.inputs.columns import is_constant
+from messreg.weights.ids import some
+
+Centre = Callable[[Array], Array]
+
+
+def requested_lags(durbin: Any, x: Array, names: list[str], terms: dict[str, list[str]]) -> list[int]:
+    """Return the columns to lag: those that ``durbin`` names, or all but the constant."""
+    if durbin is None or isinstance(durbin, bool | np.bool_):
+        return [j for j in range(len(names)) if durbin and not is_constant(x[:, j])]
+    if isinstance(durbin, str):
+        durbin = [durbin]
+    if not np.iterable(durbin):
+        raise TypeError(f"durbin must be True, False or a list of regressors, not {durbin!r}.")
+    chosen: list[str] = []
+    for name in durbin:
+        columns = [name] if name in names else [column for column in terms.get(name, []) if column in names]
+        if not columns:
+            raise ValueError(
+                f"durbin names {name!r}, which is not a regressor. The regressors are {some(names, 30)}."
+            )
+        chosen += columns
+    return [names.index(name) for name in dict.fromkeys(chosen)]
+
+
+def _dependence(x: Array, centre: Centre) -> tuple[Array, Array, Array]:
+    """Return which columns the effects absorb, which depend on those before, and the QR triangle."""
+    centred = centre(x)
+    triangle = np.zeros((x.shape[1],) * 2)
+    triangle[: len(x)] = np.linalg.qr(centred, mode="r")
+    left = np.linalg.norm(triangle, axis=0)
+    whole = left if centred is x else np.linalg.norm(x, axis=0)
+    absorbed = left <= 1e-11 * whole
+    dependent = np.abs(np.diag(triangle)) <= np.maximum(1e-9 * left, 1e-13 * whole)
+    return absorbed, dependent | absorbed, triangle / np.where(absorbed, 1, left)
+
+
+def check_regressors(x: Array, names: list[str], centre: Centre, effects: str | None) -> None:
+    """Raise an error that names the regressors that the effects absorb, or that are collinear."""
+    if not x.size:
+        return
+    absorbed, dependent, triangle = _dependence(x, centre)
+    labels = np.array(names, dtype=object)
+    if absorbed.any():
+        if effects is None:
+            raise ValueError(
+                f"The regressors {some(labels[absorbed], 10)} are 0 in every row used. Drop them."
+            )
+        how = {"entity": "within units", "time": "within periods", "both": "other than by unit and by period"}
+        raise ValueError(
+            f"The fixed effects absorb {some(labels[absorbed], 10)}: they do not vary {how[effects]}. "
+            "Drop them from the model, or choose other effects."
+        )
+    if dependent.any():
+        j = int(dependent.argmax())
+        shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+        advice = " For period dummies, use effects='both'." if effects == "entity" else ""
+        raise ValueError(
+            f"The regressors are collinear: {names[j]!r} is a combination of "
+            f"{some(labels[:j][shares > 1e-6 * shares.max()], 10)}{' and the fixed effects' if effects else ''}. "
+            f"Drop {some(labels[dependent], 10)}.{advice}"
+        )
+
+
+def useful_lags(x: Array, lags: Array, own: Array, islands: Array, centre: Centre) -> Array:
+    """Return which lags add to the regressors. ``own`` holds the columns that were lagged.
+
+    The lag of a period dummy differs from the dummy only on islands, and would merely fit those.
+    """
+    useful = ~_dependence(np.hstack([x, lags + islands[:, None] * own]), centre)[1][x.shape[1] :]
+    useful[useful] = ~_dependence(np.hstack([x, lags[:, useful]]), centre)[1][x.shape[1] :]
+    return useful

@@ -1,0 +1,231 @@
+"""Evaluate a formula through statsmodels, keeping every row in its place, and again later on new data."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+import re
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import Model
+
+from messreg._typing import Array
+
+
+def caller_namespace(eval_env: Any = None) -> Mapping[str, Any]:
+    """Return the variables of the code that called into the package, or those that ``eval_env`` asks for."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if eval_env == -1:
+        return {}
+    frame = inspect.currentframe()
+    while frame and frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] == "messreg":
+        frame = frame.f_back
+    for _ in range(max(eval_env or 1, 1) - 1):
+        frame = frame.f_back if frame and frame.f_back else frame
+    return {**frame.f_globals, **frame.f_locals} if frame else {}
+
+
+class _Catcher(Model):
+    """Receives what statsmodels makes of a formula, so that either of its engines can do the work."""
+
+    _formula_max_endog = None
+
+    def __init__(self, endog: Any, exog: Any, **kwargs: Any) -> None:
+        self.data = _Catcher.__new__(_Catcher)
+        self.outcome, self.design, self.missing = endog, exog, kwargs.get("missing_idx")
+        self.spec = kwargs.get("model_spec", kwargs.get("design_info"))
+
+    def spread(self, values: Any, rows: int) -> Array:
+        """Put back, as NaN, the rows that were dropped."""
+        values = np.asarray(values, dtype=float)
+        if self.missing is None:
+            return values
+        whole = np.full((rows, values.shape[1]), np.nan)
+        whole[~np.asarray(self.missing, dtype=bool)] = values
+        return whole
+
+
+def _evaluate(formula: Any, frame: pd.DataFrame, names: Mapping[str, Any]) -> _Catcher:
+    # A frame of its own is the one way to hand a namespace to every version of statsmodels.
+    scope = {"np": np, **names, "_messreg_call": (_Catcher.from_formula, formula, frame)}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        try:
+            return eval("_messreg_call[0](*_messreg_call[1:])", scope)
+        except patsy.PatsyError as error:
+            raise FormulaError(str(error)) from error
+
+
+class FormulaError(patsy.PatsyError, ValueError):
+    """A formula that cannot be evaluated on the data."""
+
+
+def plain_column(column: pd.Series, drop_unused: bool = True) -> pd.Series:
+    """Return a column in the NumPy types that formulas understand, with NaN or None for what is missing."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories() if drop_unused else column
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return column.astype(float) if dtype.kind == "f" else column
+    complete = not column.isna().any()
+    if dtype.kind in "iub" and complete:
+        return column.astype(bool if dtype.kind == "b" else np.int64)
+    numbers = ("floating", "integer", "mixed-integer-float", "decimal")
+    if dtype.kind in "iuf" or pd.api.types.infer_dtype(column, skipna=True) in numbers:
+        values = column.to_numpy(dtype=object, na_value=np.nan) if dtype.kind == "O" else column
+        return pd.Series(values, index=column.index).astype("Float64").astype(float)
+    return pd.Series(column.to_numpy(dtype=object, na_value=None), index=column.index, dtype=object)
+
+
+class Formula:
+    """A formula, with what it takes to build the same columns from other data.
+
+    Attributes
+    ----------
+    frame : DataFrame or None
+        A copy of the columns that the formula mentions: categories and means are learnt from it again
+        after loading.
+    names : dict
+        The caller's variables that the formula mentions.
+    columns : list of str
+        The design's columns.
+    terms : dict
+        The columns of each term.
+    """
+
+    def __init__(self, text: Any, frame: pd.DataFrame | None, names: dict[str, Any]) -> None:
+        self.text, self.frame, self.names = text, frame, names
+        self.columns: list[str] = []
+        self.terms: dict[str, list[str]] = {}
+        self.spec: Any = None
+        self.checksum: Array = np.empty(0)
+
+    @classmethod
+    def on(cls, formula: Any, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula:
+        """Bind a formula to its data and its caller's variables."""
+        if isinstance(formula, patsy.ModelDesc):
+            formula = formula.describe()
+        if not isinstance(formula, str) or not formula.partition("~")[0].strip() or "~" not in formula:
+            raise ValueError(f"The formula must be text of the form 'y ~ x1 + x2', not {formula!r}.")
+        words = set(re.findall(r"[^\W\d]\w*", formula)) - set(data.columns)
+        self = cls(formula, None, {word: namespace[word] for word in words if word in namespace})
+        self.frame = self._mentioned(data)
+        return self
+
+    def _mentioned(self, data: pd.DataFrame, drop_unused: bool = True) -> pd.DataFrame:
+        everything = re.search(r"[~+]\s*\.(\s|$)", self.text)
+        used = [
+            name
+            for name in data.columns
+            if everything or re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", self.text)
+        ]
+        if len(set(used)) < len(used):
+            raise ValueError(f"The data has two columns named {max(used, key=used.count)!r}. Rename one.")
+        frame = pd.DataFrame(index=data.index)
+        for name in used:
+            frame[name] = plain_column(data[name], drop_unused)
+        return frame
+
+    def evaluate(self) -> tuple[Array, str, Array]:
+        """Return the outcome, its name and the design, with a row for each of the data's."""
+        assert self.frame is not None
+        caught, rows = _evaluate(self.text, self.frame, self.names), len(self.frame)
+        self.spec, self.columns = caught.spec, [str(name) for name in caught.design.columns]
+        slices = getattr(self.spec, "term_name_slices", None) or self.spec.term_slices
+        self.terms = {
+            "Intercept" if str(term) == "1" else str(term): self.columns[at] for term, at in slices.items()
+        }
+        design = caught.spread(caught.design, rows)
+        self.checksum = np.nansum(np.abs(design[:200]), axis=0)
+        # A row that lacks only a regressor keeps its outcome, which a dynamic model's first wave needs.
+        outcome, name = self._outcome(caught, rows) if caught.missing is None else self.outcome(self.frame)
+        return outcome, name, design
+
+    def outcome(self, data: pd.DataFrame) -> tuple[Array, str]:
+        """Return the left-hand side on any data, and its name."""
+        caught = _evaluate(self.text.partition("~")[0] + "~ 1", self._mentioned(data), self.names)
+        return self._outcome(caught, len(data))
+
+    @staticmethod
+    def _outcome(caught: _Catcher, rows: int) -> tuple[Array, str]:
+        names = [str(name) for name in caught.outcome.columns]
+        if len(names) == 2 and names[0].endswith("False]") and names[1].endswith("True]"):
+            names = [names[1].rpartition("[")[0]]
+        if len(names) != 1:
+            raise ValueError(f"The outcome must be one numeric column, but the formula gives {names[:5]}.")
+        return caught.spread(caught.outcome, rows)[:, -1], names[0]
+
+    def design(self, data: pd.DataFrame) -> Array:
+        """Return the same columns for other data, with NaN rows where a value is missing."""
+        spec, frame = self.specification(), self._mentioned(data, drop_unused=False)
+        frame = frame.reset_index(drop=True)
+        for name in frame.columns:
+            if isinstance(frame[name].dtype, pd.CategoricalDtype):
+                frame[name] = frame[name].astype(object)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if not isinstance(spec, patsy.DesignInfo):
+                built = spec.get_model_matrix(frame, context={"np": np, **self.names})
+            else:
+                try:
+                    built = patsy.build_design_matrices([spec], frame, return_type="dataframe")[0]
+                except patsy.PatsyError as error:
+                    raise FormulaError(f"The formula cannot be evaluated on the new data: {error}") from error
+        return np.asarray(pd.DataFrame(built).reindex(frame.index), dtype=float)
+
+    def specification(self) -> Any:
+        """Return the engine's description of the design, which after loading has to be learnt again."""
+        if self.spec is not None:
+            return self.spec
+        if self.frame is None:
+            raise ValueError("The data of this result was removed, so its formula cannot be evaluated again.")
+        again = Formula.on(self.text, self.frame, {**caller_namespace(), **self.names})
+        try:
+            again.evaluate()
+        except Exception as error:
+            raise ValueError(
+                f"The formula {self.text!r} uses something that could not be saved with it. Define that again "
+                f"under the same name, or pass the design matrix with transform=False. ({error})"
+            ) from error
+        if again.columns != self.columns or not np.allclose(again.checksum, self.checksum, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"The formula {self.text!r} no longer gives the columns that the model was fitted to."
+            )
+        self.spec, self.names = again.spec, again.names
+        return self.spec
+
+    def state(self) -> dict[str, Any]:
+        """Return what can be stored: modules by their names, and plain values, but no functions."""
+        modules = {
+            name: value.__name__ for name, value in self.names.items() if isinstance(value, ModuleType)
+        }
+        values = {name: value for name, value in self.names.items() if _is_storable(value)}
+        kept = {key: getattr(self, key) for key in ("text", "frame", "columns", "terms", "checksum")}
+        return {**kept, "modules": modules, "values": values}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Formula:
+        """Restore a formula."""
+        names = dict(state["values"])
+        for name, module in state["modules"].items():
+            try:
+                names[name] = importlib.import_module(module)
+            except ImportError:
+                continue  # Only predictions need it, and they say what is missing.
+        self = cls(state["text"], state["frame"], names)
+        self.columns, self.terms, self.checksum = state["columns"], state["terms"], state["checksum"]
+        return self
+
+
+def _is_storable(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(_is_storable(item) for item in value)
+    return isinstance(value, bool | int | float | str) or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+    )

@@ -1,0 +1,80 @@
+"""The regressors and labels of the periods that follow a dynamic panel."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from messreg._typing import Array
+from messreg.inputs.aligned import Description, Observations
+from messreg.inputs.alignment import match_ids
+from messreg.inputs.formula import Formula
+from messreg.inputs.new_data import NewData, read_new_data
+from messreg.inputs.periods import order_periods
+from messreg.weights.ids import some
+
+
+def future_regressors(
+    new: NewData,
+    steps: int | None,
+    about: Description,
+    data: Observations,
+    formula: Formula | None,
+    order: Array,
+) -> tuple[Array, Array, pd.Index]:
+    """Return the regressors by (unit, step), and the flat place and label of each forecast asked for."""
+    units, periods = data.sample.units, data.sample.periods
+    assert periods is not None
+    n = len(units)
+    if new.exog is None:
+        steps = steps or 1
+        shown = pd.unique(data.sample.unit[order])
+        names = [about.keys.get("entity", "entity"), about.keys.get("time", "time")]
+        labels = pd.MultiIndex.from_product([units[shown], _following(periods, steps)], names=names)
+        last = data.x[data.sample.period == len(periods) - 1]
+        return (
+            np.repeat(last[:, None], steps, axis=1),
+            (shown[:, None] * steps + np.arange(steps)).ravel(),
+            labels,
+        )
+
+    given = read_new_data(new, about, data, formula, order)
+    if given.entity is None or given.time is None:
+        raise ValueError(
+            "The regressors of a forecast need their ids: pass entity= and time=, or put both in the data."
+        )
+    unit = match_ids(given.entity, units)
+    if (unit < 0).any():
+        raise ValueError(
+            f"The fit had no units {some(given.entity[unit < 0].unique())}, so it cannot forecast them."
+        )
+    calendar = order_periods(periods.append(given.time))
+    step = calendar.codes[len(periods) :] - len(periods)
+    if (step < 0).any() or calendar.codes[len(periods) - 1] != len(periods) - 1:
+        raise ValueError(
+            f"A forecast's periods must all come after the sample's last, {periods[-1]}. Use predict."
+        )
+    calendar.check_evenly_spaced()
+    if steps is not None and steps > step.max() + 1:
+        raise ValueError(f"The regressors cover {step.max() + 1} periods, not {steps}.")
+    steps = steps or int(step.max()) + 1
+    used = step < steps
+    places = (unit * steps + step)[used]
+    x = np.full((n * steps, given.x.shape[1]), np.nan)
+    x[places] = given.x[used]
+    if (lacking := (np.bincount(places, minlength=len(x)) != 1) | np.isnan(x).any(axis=1)).any():
+        raise ValueError(
+            "A forecast needs one complete row for every unit in every period, since each depends on its "
+            f"neighbours. That fails for the units {some(units[lacking.reshape(n, steps).any(axis=1)])}."
+        )
+    return x.reshape(n, steps, x.shape[1]), places, given.index[used]
+
+
+def _following(periods: pd.Index, steps: int) -> pd.Index:
+    """Continue the periods' labels where they can be counted on; otherwise number the steps "+1", "+2"."""
+    ahead = range(1, steps + 1)
+    if isinstance(periods, pd.DatetimeIndex) and (frequency := pd.infer_freq(periods)):
+        return pd.date_range(periods[-1], periods=steps + 1, freq=frequency)[1:]
+    if isinstance(periods, pd.PeriodIndex) or (periods.dtype.kind in "iu" and periods[-1] < 10_000):
+        return pd.Index([periods[-1] + step * (periods[-1] - periods[-2]) for step in ahead])
+    return pd.Index([f"+{step}" for step in ahead])

@@ -1,0 +1,1 @@
+"""The six models: formulas, ids, labels and options over the shared estimators."""

@@ -1,0 +1,343 @@
+"""Impacts and impulse responses: what a change in a regressor does to the outcome."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from messreg._options import check_count, check_option
+from messreg._typing import Array
+from messreg.estimators import multipliers
+from messreg.estimators.multipliers import Effect, Horizon
+from messreg.inputs.columns import is_constant
+from messreg.results import figures
+from messreg.results.part import ResultsPart, inference_frame
+from messreg.results.tables import Summary, estimate_tables
+
+_KINDS = ["direct", "indirect", "total"]
+# The most units whose effects on all others are averaged in `Impacts.by_order`.
+_MOST_SOURCES = 256
+
+
+class Effects(ResultsPart):
+    """``impacts`` and ``impulse_response``."""
+
+    def impacts(self, horizon: str = "short") -> Impacts:
+        """Return the average effect on the outcome of a unit change in each regressor.
+
+        Parameters
+        ----------
+        horizon : {"short", "long"}
+            In a dynamic model, the effect in the same period, or once a lasting change has worked through.
+
+        Returns
+        -------
+        Impacts
+
+        Raises
+        ------
+        ValueError
+            For the long run of a static model or of an unstable process.
+        """
+        check_option("horizon", horizon, ("short", "long"))
+        if horizon == "short":
+            return Impacts(
+                self, multipliers.short_run, "Short-run impacts" if self.model._is_dynamic else "Impacts"
+            )
+        if not self.model._is_dynamic:
+            raise ValueError("A static model has no long run apart from its short one. Use impacts().")
+        if self.spectral_radius >= 1:
+            raise ValueError(
+                f"The fitted process is unstable (spectral radius {self.spectral_radius:.3f}), so it has no long "
+                "run. impacts(horizon='short') and impulse_response() still apply."
+            )
+        return Impacts(self, multipliers.long_run, "Long-run impacts")
+
+    def impulse_response(self, steps: int = 10, cumulative: bool = False) -> ImpulseResponse:
+        """Return a dynamic model's impacts, period by period, of a change in each regressor at step 0.
+
+        Parameters
+        ----------
+        steps : int
+            The last step.
+        cumulative : bool
+            Whether the change lasts, so that the impacts tend to the long run, or is for one period.
+
+        Returns
+        -------
+        ImpulseResponse
+        """
+        if not self.model._is_dynamic:
+            raise ValueError("Only a dynamic model has an impulse response. Use impacts().")
+        check_count("steps", steps, 0)
+        title = "Response to a lasting change" if cumulative else "Response to a change for one period"
+        return ImpulseResponse(self, multipliers.responses(steps, cumulative), title)
+
+
+class _EffectTable:
+    """Direct, indirect and total effects of each regressor at some horizons."""
+
+    def __init__(self, results: Effects, horizon: Horizon, title: str) -> None:
+        model = results.model
+        about, rows = model._about, model._rows
+        results._check_converged("impacts")
+        chosen = [j for j in range(len(about.x_names)) if not is_constant(rows.x[:, j])]
+        if not chosen:
+            raise ValueError("The model has no regressors besides a constant, so there are no impacts.")
+        selector = np.zeros((len(chosen), 2, rows.x.shape[1]))
+        for place, j in enumerate(chosen):
+            selector[place, 0, j] = 1
+            if j in about.lagged:
+                selector[place, 1, len(about.x_names) + about.lagged.index(j)] = 1
+        lag = model._durbin_matrix(rows.system) if about.lagged else None
+        self._results, self._model, self.title = results, model, title
+        self.variables = [about.x_names[j] for j in chosen]
+        self._effect = Effect(rows, horizon, lag, selector, *model._split(results.params)[:2])
+        run = results._run()
+        self._table = self._effect.averages(results._coefficient_covariance(), run)
+        results._finish(run)
+
+    def _frame(self, table: Array, index: pd.Index, alpha: float) -> pd.DataFrame:
+        return inference_frame(table[0].ravel(), table[1].ravel(), index, alpha, self._results._test_df)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _chosen(self, variables: str | Sequence[str] | None) -> list[str]:
+        chosen = (
+            self.variables
+            if variables is None
+            else [variables]
+            if isinstance(variables, str)
+            else list(variables)
+        )
+        for name in chosen:
+            check_option("variable", name, self.variables)
+        return chosen
+
+    def _entangled(self) -> list[str]:
+        """Return the regressors that share a data column with another term, as in x and I(x**2)."""
+        formula = self._model._formula
+        if formula is None or formula.frame is None:
+            return []
+        uses = {
+            term: {
+                name
+                for name in formula.frame
+                if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", term)
+            }
+            for term in formula.terms
+        }
+        shared = [
+            term
+            for term, names in uses.items()
+            if any(names & others for other, others in uses.items() if other != term)
+            or (
+                len(formula.terms[term]) > 1
+                and "[T." not in formula.terms[term][0]
+                and "(" in term
+                and term[:2] != "C("
+            )
+        ]
+        return [name for term in shared for name in formula.terms[term] if name in self.variables]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the effects as printable tables.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of the intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        frame = self.summary_frame(alpha)
+        parts = []
+        for kind in _KINDS:
+            part = frame.xs(kind, level="effect")
+            labels = [name if isinstance(name, str) else f"{name[0]}, step {name[1]}" for name in part.index]
+            parts.append(part.set_axis(pd.Index(labels, name=kind.capitalize())))
+        tables = estimate_tables(parts, alpha, self._results.use_t, first="impact")
+        tables[0].title = f"{self.title} on {self._model._about.y_name}"
+        notes = [] if self._results.converged else ["The fit did NOT converge, so these are not estimates."]
+        if entangled := self._entangled():
+            notes.append(
+                f"{', '.join(entangled)} enter through an interaction or a power: each impact is that of the "
+                "column alone, with the others held fixed. Use predict() on changed data for the whole effect."
+            )
+        notes.append(
+            "Direct: on the unit whose regressor changes. Indirect: on all others. Delta-method errors."
+        )
+        return Summary(tables, notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class Impacts(_EffectTable):
+    """The direct, indirect and total impacts of each regressor, as ``impacts()`` returns them."""
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the impacts with their tests and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (variable, effect).
+        """
+        index = pd.MultiIndex.from_product([self.variables, _KINDS], names=["variable", "effect"])
+        return self._frame(self._table, index, alpha)
+
+    def by_unit(self) -> pd.DataFrame:
+        """Return each unit's own impacts, ready to join to a map.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit (for each unit and period, in a static panel), and the columns (variable,
+            effect). ``total`` is the effect on the unit when the regressor changes everywhere, of which
+            ``direct`` comes from its own change and ``indirect`` from the others'. ``emitted`` is the effect
+            of its own change on all the others.
+        """
+        model, run = self._model, self._results._run()
+        own, received, sent = np.moveaxis(self._effect.by_unit(run), -1, 0)
+        self._results._finish(run)
+        values = np.stack([own, received - own, received, sent - own], axis=-1).reshape(len(own), -1)
+        sample, keys, order = model._data.sample, model._about.keys, model._user_order
+        if model._is_dynamic:
+            order = pd.unique(sample.unit[order])
+        index = sample.units[self._effect.unit[order]].rename(keys.get("entity", sample.units.name))
+        if sample.periods is not None and not model._is_dynamic:
+            index = pd.MultiIndex.from_arrays(
+                [index, sample.periods[sample.period[order]].rename(keys.get("time"))]
+            )
+        columns = pd.MultiIndex.from_product(
+            [self.variables, [*_KINDS, "emitted"]], names=["variable", "effect"]
+        )
+        return pd.DataFrame(values[order], index, columns)
+
+    def by_order(self, orders: int = 6) -> pd.DataFrame:
+        """Return how the effect of one unit's change decays with the order of neighbour.
+
+        Parameters
+        ----------
+        orders : int
+            The furthest order. Order 0 is the unit itself, and order k the units k links away.
+
+        Returns
+        -------
+        DataFrame
+            The effect on all the units of each order together, averaged over the units that change (a
+            fixed sample of 256, if there are more).
+        """
+        check_count("orders", orders, 1)
+        effect, size = self._effect, len(self._effect.unit)
+        system = effect.rows.system
+        carriers = [*system.outcome.matrices, *(system.lag.matrices if system.lag else ()), effect.lag]
+        links = [abs(matrix.csr) for matrix in carriers if matrix is not None]
+        if "kernel" in self._model._about.settings:
+            raise ValueError("In the similarity model every unit is a neighbour of every other. See weights.")
+        graph = sum(links, sparse.csr_array((size, size))).T
+        sources = np.random.default_rng(0).permutation(size)[:_MOST_SOURCES]
+        coefficients = (effect.selector @ effect.beta)[:, : 1 + (effect.lag is not None)]
+        total = np.zeros((orders + 1, coefficients.shape[1]))
+        for batch in np.array_split(sources, 1 + len(sources) * size // 2**22):
+            distance = dijkstra(graph, indices=batch, unweighted=True, limit=orders).T
+            columns = effect.columns(batch)
+            total += [columns[distance == order].sum(axis=0) for order in range(orders + 1)]
+        index = pd.RangeIndex(orders + 1, name="order")
+        return pd.DataFrame(total @ coefficients.T / len(sources), index, self.variables)
+
+    def plot(self, ax: Any = None, variables: str | Sequence[str] | None = None, alpha: float = 0.05) -> Any:
+        """Plot the impacts with their intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        variables : str or list of str, optional
+            The regressors to show; all by default.
+        alpha : float
+            The significance level of the intervals.
+
+        Returns
+        -------
+        Figure
+        """
+        label = f"Impact on {self._model._about.y_name}, with {1 - alpha:.0%} interval"
+        return figures.impacts(self.summary_frame(alpha).loc[self._chosen(variables)], self.title, label, ax)
+
+    def plot_decay(self, variable: str | None = None, orders: int = 6, ax: Any = None) -> Any:
+        """Plot `by_order` for one regressor.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The regressor; the first by default.
+        orders : int
+            The furthest order of neighbour.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        return figures.decay(self.by_order(orders)[self._chosen(variable)[0]], self._model._about.y_name, ax)
+
+
+class ImpulseResponse(_EffectTable):
+    """A dynamic model's impacts step by step, as ``impulse_response()`` returns them."""
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the responses with their tests and pointwise bands.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of the bands.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (variable, effect, step).
+        """
+        levels = [self.variables, _KINDS, range(self._table.shape[1])]
+        index = pd.MultiIndex.from_product(levels, names=["variable", "effect", "step"])
+        return self._frame(np.moveaxis(self._table, 1, -1), index, alpha)
+
+    def plot(self, variable: str | None = None, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Plot the responses to one regressor, with their bands.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The regressor; the first by default.
+        ax : Axes, optional
+            Where to draw.
+        alpha : float
+            The significance level of the bands.
+
+        Returns
+        -------
+        Figure
+        """
+        name = self._chosen(variable)[0]
+        label = f"Impact on {self._model._about.y_name}, with {1 - alpha:.0%} band"
+        return figures.responses(self.summary_frame(alpha).loc[name], f"{self.title}: {name}", label, ax)

@@ -1,0 +1,97 @@
+"""The labelled face of the results, which is also what is saved."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
+
+from messreg.results.core import SpatialResults
+
+
+class SpatialResultsWrapper(LikelihoodResultsWrapper):
+    """`SpatialResults` with pandas labels, if the model had pandas input. This is what ``fit`` returns."""
+
+    __module__ = "messreg"
+    _wrap_attrs: ClassVar = {}
+    _wrap_methods: ClassVar = {}
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name in ("params", "bse", "tvalues", "pvalues"):
+            return pd.Series(value, self._names()) if self._names() else value
+        if name in ("fittedvalues", "resid", "wresid") and value is not None and self._names():
+            model = self._results.model
+            return pd.Series(value, model._label(model._rows.y, fitted_only=True).index)
+        return value
+
+    def _names(self) -> list[str] | None:
+        return self._results.param_names if self._results.model._about.labelled else None
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
+        """Return the confidence intervals of the parameters, or of those at the positions ``cols``."""
+        limits = self._results.conf_int(alpha)
+        chosen = slice(None) if cols is None else np.atleast_1d(cols)
+        return pd.DataFrame(limits, self._names()).iloc[chosen] if self._names() else limits[chosen]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, of those in ``column``, or of the contrasts ``r_matrix``."""
+        names = self._results.param_names
+        if column is not None and np.asarray(column).dtype.kind in "OU":
+            column = np.vectorize(names.index)(column)
+        covariance = self._results.cov_params(
+            r_matrix, column, scale, None if cov_p is None else np.asarray(cov_p), other
+        )
+        if r_matrix is not None or not self._names() or np.ndim(covariance) < 2:
+            return covariance
+        labels = pd.Index(names) if column is None else pd.Index(names)[np.asarray(column)]
+        return pd.DataFrame(covariance, labels, labels)
+
+    def get_robustcov_results(
+        self, cov_type: str = "robust", use_t: bool | None = None, **kwargs: Any
+    ) -> Any:
+        """Return the same estimates with another covariance; see `SpatialResults.get_robustcov_results`."""
+        return SpatialResultsWrapper(self._results.get_robustcov_results(cov_type, use_t, **kwargs))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "use_t":
+            self._results.use_t = value
+            self._results._cache.pop("pvalues", None)
+        else:
+            super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._results.__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        results = object.__new__(SpatialResults)
+        results.__setstate__(state)
+        wrapper.ResultsWrapper.__init__(self, results)
+
+
+def load(path: Any) -> Any:
+    """Load a result that was saved by this or any earlier version.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+        The file. It is a pickle, which can run code: load only files that you trust.
+
+    Returns
+    -------
+    SpatialResults
+    """
+    return SpatialResultsWrapper.load(path)

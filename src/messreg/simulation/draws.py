@@ -1,0 +1,118 @@
+"""Draw outcomes from a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from messreg._options import check_count, check_option
+from messreg._typing import Array
+
+if TYPE_CHECKING:
+    from messreg.models.base import SpatialModel
+
+# Each has mean 0 and variance 1.
+_ERRORS: dict[str, Callable[[np.random.Generator, int], Array]] = {
+    "normal": lambda rng, size: rng.standard_normal(size),
+    "mixture": lambda rng, size: (
+        rng.standard_normal(size) * np.where(rng.random(size) < 0.1, 4, 1) / 2.5**0.5
+    ),
+    "gamma": lambda rng, size: (rng.gamma(2, size=size) - 2) / 2**0.5,
+}
+
+
+def by_row(model: SpatialModel, values: Any, name: str) -> Array:
+    """Return a number, or an entry for each of the user's rows, in the sample's order; NaN where none is given."""
+    data, order = model._data, model._user_order
+    if np.ndim(values) == 0:
+        return np.full(len(order), float(values))
+    labels = data.index[data.sample.rows]
+    if isinstance(values, pd.Series) and model._about.labelled and not values.index.equals(data.index):
+        if data.index.is_unique:
+            return values.reindex(labels).to_numpy(dtype=float)
+    array, result = np.asarray(values, dtype=float), np.full(len(order), np.nan)
+    if array.shape == (len(data.index),):
+        return array[data.sample.rows]
+    for rows in (order, order[data.sample.period[order] >= model._is_dynamic]):
+        if array.shape == rows.shape:
+            result[rows] = array
+            return result
+    raise ValueError(
+        f"{name} must have an entry for each of the {len(order):,} rows, not the shape {array.shape}."
+    )
+
+
+def draw_outcome(
+    model: SpatialModel,
+    params: Any,
+    rng: np.random.Generator,
+    errors: Any = "normal",
+    variances: Any = None,
+    effects: Any = None,
+    initial: Any = None,
+    burn_in: int = 0,
+) -> Array:
+    """Return an outcome in the sample's order. The options are those of ``simulate``."""
+    beta, theta, sigma2 = model._split(params)
+    data, system = model._data, model._system
+    check_count("burn_in", burn_in, 0)
+    if not system.contains(theta) or (sigma2 is not None and sigma2 < 0):
+        raise ValueError("These parameters are outside the region where the model is defined.")
+    if not model._is_dynamic and (burn_in or initial is not None):
+        raise ValueError("Only a dynamic model takes initial and burn_in.")
+    if effects is not None and model._effects is None:
+        raise ValueError("Only a panel model takes effects.")
+
+    level = model._design @ beta
+    if effects is not None:
+        level = level + by_row(model, effects, "effects")
+    elif model._effects is not None:
+        by_unit, by_period = model._process(params).fixed_effects()
+        level = (
+            level
+            + by_unit[data.sample.unit]
+            + by_period[np.maximum(data.sample.period - model._is_dynamic, 0)]
+        )
+    noise = _noise(
+        model, model._point(params).sigma2 if sigma2 is None else sigma2, rng, errors, variances, burn_in
+    )
+    filters = system.at(theta)
+    if model._is_dynamic:
+        n = len(data.sample.units)
+        level, shocks = level.reshape(n, -1), noise(slice(None)).reshape(n, -1)
+        first = np.where(np.isnan(level[:, 0]), level[:, 1], level[:, 0])
+        is_first = data.sample.period == 0
+        path = [(data.y if initial is None else by_row(model, initial, "initial"))[is_first]]
+        for _ in range(burn_in):
+            path = [filters.step(path[0], first + filters.error.solve(noise(is_first)))]
+        for t in range(1, level.shape[1]):
+            path.append(filters.step(path[-1], level[:, t] + filters.error.solve(shocks[:, t])))
+        y = np.column_stack(path).ravel()
+    else:
+        y = filters.outcome.solve(level + filters.error.solve(noise(slice(None))))
+    if not np.isfinite(y).all():
+        raise ValueError(
+            "The draw is not finite: the errors, variances, effects or initial values have gaps."
+        )
+    return y
+
+
+def _noise(
+    model: SpatialModel, sigma2: float, rng: np.random.Generator, errors: Any, variances: Any, burn_in: int
+) -> Callable[[Any], Array]:
+    """Return a function that gives fresh errors for some of the rows."""
+    if isinstance(errors, str):
+        check_option("kind of errors", errors, _ERRORS)
+        errors = _ERRORS[errors]
+    if not callable(errors):
+        if burn_in or variances is not None:
+            raise ValueError("An array of errors is used as it is, so it takes no variances and no burn_in.")
+        return by_row(model, errors, "errors").__getitem__
+    shares = by_row(model, 1.0 if variances is None else variances, "variances")
+    if (shares < 0).any():
+        raise ValueError("variances cannot be negative.")
+    spread = np.sqrt(sigma2 * shares)
+    return lambda rows: spread[rows] * np.asarray(errors(rng, len(spread[rows])), dtype=float)
