@@ -1,0 +1,161 @@
+"""From the user's input to a model: match the rows to the weights, and check the regressors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from messreg._options import check_option, reject_keywords
+from messreg._typing import Array
+from messreg._warnings import warn
+from messreg.inputs.aligned import (
+    Description,
+    Observations,
+    arrange,
+    distinct_matrices,
+)
+from messreg.inputs.alignment import Sample, align_cross_section
+from messreg.inputs.columns import Table, is_constant
+from messreg.inputs.design import check_regressors, requested_lags, useful_lags
+from messreg.inputs.formula import caller_namespace
+from messreg.models.parts import ModelParts
+from messreg.weights.ids import is_row_numbers, some
+
+Self = TypeVar("Self", bound="Construction")
+
+# From this many units on, putting neighbours close in memory repays its cost.
+_LOCALISE_FROM = 30_000
+
+
+class Construction(ModelParts):
+    """``from_formula``, and the steps that every model's constructor takes."""
+
+    @classmethod
+    def from_formula(
+        cls: type[Self], formula: str, data: Any, subset: Any = None, drop_cols: Any = None, **kwargs: Any
+    ) -> Self:
+        """Create the model from a formula and a DataFrame.
+
+        Parameters
+        ----------
+        formula : str
+            As for ``OLS``. Fixed effects absorb the intercept.
+        data : DataFrame
+            A GeoDataFrame will do. It is never changed.
+        subset : array_like, optional
+            The rows to use, as for ``data.loc``.
+        drop_cols : list of str, optional
+            Columns of the design to leave out.
+        **kwargs
+            The model's keywords, and ``eval_env`` as in statsmodels.
+
+        Returns
+        -------
+        model
+        """
+        namespace = caller_namespace(kwargs.pop("eval_env", None))
+        return cls(Table.from_formula(formula, data, namespace, subset, drop_cols), None, **kwargs)
+
+    def _table(self, endog: Any, exog: Any, reserved: list[Any], unknown: Mapping[str, Any]) -> Table:
+        reject_keywords(type(self).__name__, unknown, type(self).__init__)
+        return endog if isinstance(endog, Table) else Table.from_arrays(endog, exog, reserved)
+
+    def _prepare(
+        self,
+        table: Table,
+        weights: dict[str, Any],
+        ids: dict[str, Any],
+        missing: str,
+        durbin: Any = False,
+        settings: dict[str, Any] | None = None,
+        traits: Array | None = None,
+    ) -> None:
+        """Match the rows to the weights, check the regressors, and become a model."""
+        check_option("value of missing", missing, ("drop", "raise", "none"))
+        settings = settings or {}
+        sample = self._align(weights, table, ids, table.complete(missing, traits))
+        if len(sample.rows) < len(table.y):
+            self._report_dropped(table, sample, missing)
+        localise = len(sample.units) >= _LOCALISE_FROM and self._needs_probes(sample)
+        sample, rank = arrange(sample, self._is_dynamic, localise)
+
+        x, names = table.x[sample.rows], table.x_names
+        constant = [j for j in range(len(names)) if is_constant(x[:, j])] if "effects" in settings else []
+        if constant and (len(constant) == 1 or names[constant[0]] in ("Intercept", "const")):
+            # Only the intercept goes in silence: a named variable that happens to be constant is reported.
+            if table.formula is None or names[constant[0]] == "Intercept":
+                x, names = np.delete(x, constant[0], axis=1), names[: constant[0]] + names[constant[0] + 1 :]
+        self._formula = table.formula
+        self._observations: Observations | None = Observations(
+            sample,
+            table.y[sample.rows],
+            x,
+            None if traits is None else traits[sample.rows],
+            table.index,
+            rank,
+        )
+        self._about = Description(
+            table.y_name,
+            table.x_names,
+            names,
+            [],
+            table.labelled,
+            settings,
+            {key: value for key, value in ids.items() if value is not None and pd.api.types.is_scalar(value)},
+            ids["entity"] is not None or sample.periods is not None or not is_row_numbers(table.index),
+            {key: len(group) for key, group in sample.matrices.items()},
+        )
+        self._check_design(durbin)
+        self._register()
+        if table.formula is not None:
+            self.data.frame = table.frame
+
+    @staticmethod
+    def _align(weights: dict[str, Any], table: Table, ids: dict[str, Any], keep: Array) -> Sample:
+        return align_cross_section(weights, table.index, ids["entity"], keep, table.frame)
+
+    def _needs_probes(self, sample: Sample) -> bool:
+        count = len(distinct_matrices(sample))
+        return count > int(self._is_exponential and sample.periods is None)
+
+    def _report_dropped(self, table: Table, sample: Sample, missing: str) -> None:
+        dropped = np.ones(len(table.y), dtype=bool)
+        dropped[sample.rows] = False
+        if missing != "drop":
+            raise table.missing_error(dropped)
+        if sample.periods is None:
+            warn(
+                f"{dropped.sum():,} rows with missing values were dropped, and their units taken out of the "
+                f"weights: the rows {some(table.index[dropped])}. Pass missing='raise' to make this an error."
+            )
+
+    def _check_design(self, durbin: Any) -> None:
+        about, data, effects = self._about, self._data, self._effects
+        x = data.x[self._fitted]
+        centre: Callable[[Array], Array] = (lambda block: block) if effects is None else effects.plain.apply
+        spare = len(x) - (0 if effects is None else effects.rank)
+        self._check_size(spare, x.shape[1])
+        check_regressors(x, about.x_names, centre, about.settings.get("effects"))
+        if wanted := requested_lags(durbin, x, about.x_names, self._formula.terms if self._formula else {}):
+            matrix = self._durbin_matrix(self._system)
+            islands = np.repeat(np.diff(matrix.csr.indptr) == 0, len(x) // matrix.n)
+            useful = useful_lags(x, matrix.times(x[:, wanted]), x[:, wanted], islands, centre)
+            self._about = replace(about, lagged=np.array(wanted)[useful].tolist())
+            self._check_size(spare, len(self._about.regressors))
+        names = self._param_names
+        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            raise ValueError(
+                f"Two parameters would be named {some(repeated)}. Rename that column: the model itself uses the "
+                f"names {some(names[len(about.x_names) :], 20)}."
+            )
+
+    def _check_size(self, observations: int, regressors: int) -> None:
+        if observations <= regressors + self._system.size:
+            raise ValueError(
+                f"Too few observations: {observations} beyond any fixed effects, for "
+                f"{regressors + self._system.size} coefficients. Use more data or a smaller model."
+            )
