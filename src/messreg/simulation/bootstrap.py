@@ -85,7 +85,8 @@ class Bootstrap:
         return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
-        return f"Bootstrap of {len(self.draws) + self.failed} draws, {self.failed} failed\n{self.summary_frame()}"
+        total = len(self.draws) + self.failed
+        return f"Bootstrap of {total} draws, {self.failed} failed\n{self.summary_frame()}"
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,8 @@ class Resampling(ResultsPart):
         result = Bootstrap(pd.Series(self.params, self.param_names), fits)
         if result.failed:
             warn(
-                f"{result.failed} of {draws} bootstrap draws failed, and are left out. The first: {result.failures[0]}",
+                f"{result.failed} of {draws} bootstrap draws failed, and are left out. "
+                f"The first: {result.failures[0]}",
                 ConvergenceWarning,
             )
         return result

@@ -24,15 +24,23 @@ _ERRORS: dict[str, Callable[[np.random.Generator, int], Array]] = {
 }
 
 
-def by_row(model: SpatialModel, values: Any, name: str) -> Array:
-    """Return a number, or an entry for each of the user's rows, in the sample's order; NaN where none is given."""
+def _by_row(model: SpatialModel, values: Any, name: str, needed: Array | slice) -> Array:
+    """Return values in the sample's order, having checked that the ``needed`` rows have one."""
+    result = _arrange(model, values, name)
+    if gaps := np.count_nonzero(~np.isfinite(result[needed])):
+        raise ValueError(
+            f"{name} has no finite value for {gaps:,} rows. A Series is matched by the data's row labels."
+        )
+    return result
+
+
+def _arrange(model: SpatialModel, values: Any, name: str) -> Array:
+    """Put a number, or an entry for each of the user's rows, in the sample's order; NaN where it has none."""
     data, order = model._data, model._user_order
     if np.ndim(values) == 0:
         return np.full(len(order), float(values))
-    labels = data.index[data.sample.rows]
-    if isinstance(values, pd.Series) and model._about.labelled and not values.index.equals(data.index):
-        if data.index.is_unique:
-            return values.reindex(labels).to_numpy(dtype=float)
+    if isinstance(values, pd.Series) and model._about.labelled and data.index.is_unique:
+        return values.reindex(data.index[data.sample.rows]).to_numpy(dtype=float)
     array, result = np.asarray(values, dtype=float), np.full(len(order), np.nan)
     if array.shape == (len(data.index),):
         return array[data.sample.rows]
@@ -68,7 +76,7 @@ def draw_outcome(
 
     level = model._design @ beta
     if effects is not None:
-        level = level + by_row(model, effects, "effects")
+        level = level + _by_row(model, effects, "effects", model._fitted)
     elif model._effects is not None:
         by_unit, by_period = model._process(params).fixed_effects()
         level = (
@@ -85,7 +93,7 @@ def draw_outcome(
         level, shocks = level.reshape(n, -1), noise(slice(None)).reshape(n, -1)
         first = np.where(np.isnan(level[:, 0]), level[:, 1], level[:, 0])
         is_first = data.sample.period == 0
-        path = [(data.y if initial is None else by_row(model, initial, "initial"))[is_first]]
+        path = [(data.y if initial is None else _by_row(model, initial, "initial", is_first))[is_first]]
         for _ in range(burn_in):
             path = [filters.step(path[0], first + filters.error.solve(noise(is_first)))]
         for t in range(1, level.shape[1]):
@@ -94,9 +102,7 @@ def draw_outcome(
     else:
         y = filters.outcome.solve(level + filters.error.solve(noise(slice(None))))
     if not np.isfinite(y).all():
-        raise ValueError(
-            "The draw is not finite: the errors, variances, effects or initial values have gaps."
-        )
+        raise ValueError("The draw is not finite: the process explodes, or the errors are not finite.")
     return y
 
 
@@ -104,15 +110,24 @@ def _noise(
     model: SpatialModel, sigma2: float, rng: np.random.Generator, errors: Any, variances: Any, burn_in: int
 ) -> Callable[[Any], Array]:
     """Return a function that gives fresh errors for some of the rows."""
-    if isinstance(errors, str):
+    if not callable(errors) and np.ndim(errors) == 0:
         check_option("kind of errors", errors, _ERRORS)
         errors = _ERRORS[errors]
     if not callable(errors):
         if burn_in or variances is not None:
             raise ValueError("An array of errors is used as it is, so it takes no variances and no burn_in.")
-        return by_row(model, errors, "errors").__getitem__
-    shares = by_row(model, 1.0 if variances is None else variances, "variances")
+        return _by_row(model, errors, "errors", model._fitted).__getitem__
+    needed = slice(None) if burn_in else model._fitted
+    shares = _by_row(model, 1.0 if variances is None else variances, "variances", needed)
     if (shares < 0).any():
         raise ValueError("variances cannot be negative.")
     spread = np.sqrt(sigma2 * shares)
-    return lambda rows: spread[rows] * np.asarray(errors(rng, len(spread[rows])), dtype=float)
+
+    def draw(rows: Any) -> Array:
+        size = len(spread[rows])
+        values = np.asarray(errors(rng, size), dtype=float)
+        if values.shape != (size,):
+            raise ValueError(f"errors(rng, {size}) must return {size} draws, not the shape {values.shape}.")
+        return spread[rows] * values
+
+    return draw

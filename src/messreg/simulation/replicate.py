@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import as_completed
@@ -29,13 +30,18 @@ class Fit:
     errors: Array
     failure: str | None = None
 
+    @property
+    def reason(self) -> str:
+        """The failure's first clause, without the figures that differ from draw to draw."""
+        return re.split(r"[:.] ", self.failure or "")[0].rstrip(".")
+
 
 def fit_draw(model: SpatialModel, plan: Plan) -> Fit:
     """Fit a draw without warnings."""
     try:
         results = model._carry_out(plan)
     except (ValueError, ArithmeticError) as error:
-        return Fit([], np.empty(0), np.empty(0), f"{type(error).__name__}: {error}")
+        return Fit([], np.empty(0), np.empty(0), str(error) or type(error).__name__)
     return Fit(results.param_names, results.params, results.bse, results._record.failure)
 
 
@@ -59,6 +65,8 @@ def replicate(
         ]
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor()  # A Dask client.
+    if not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
     futures = [executor.submit(_run_batch, task, entropy, batch) for batch in batches]
     try:
         for future in _watch(as_completed(futures), len(futures), progress):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +40,11 @@ class Design:
         if callable(model) and options:
             raise TypeError(f"A function draws its own data, so the design takes no {', '.join(options)}.")
         if not callable(model):
-            valid = set(inspect.signature(model.simulate).parameters) - {"seed", "params"}
+            if not hasattr(model, "simulate"):
+                raise TypeError(f"A design takes a model or a function, not a {type(model).__name__}.")
+            if "seed" in options:
+                raise TypeError("A design has no seed of its own. Pass it to monte_carlo or to draw.")
+            valid = inspect.signature(model.simulate).parameters
             reject_keywords("Design", {key: None for key in options if key not in valid}, model.simulate)
         self.model, self.params, self.options = model, params, options
 
@@ -56,9 +61,12 @@ class Design:
         model
         """
         rng = np.random.default_rng(seed)
-        if callable(self.model):
-            return self.model(rng)
-        return self.model._with_outcome(draw_outcome(self.model, self.params, rng, **self.options))
+        if not callable(self.model):
+            return self.model._with_outcome(draw_outcome(self.model, self.params, rng, **self.options))
+        model = self.model(rng)
+        if not hasattr(model, "simulate"):
+            raise TypeError(f"The design's function must return a model, not a {type(model).__name__}.")
+        return model
 
 
 @dataclass(frozen=True)
@@ -117,11 +125,7 @@ def monte_carlo(
         raise TypeError("design must be a Design, such as Design(model, params).")
     check_alpha(alpha)
     example = design.draw(0)
-    if estimators is None or isinstance(estimators, str):
-        estimators = [estimators or next(iter(example._estimators))]
-    named = (
-        estimators if isinstance(estimators, Mapping) else {name: {"estimator": name} for name in estimators}
-    )
+    named = _by_label(next(iter(example._estimators)) if estimators is None else estimators)
     plans = [example._plan(**options) for options in named.values()]
     beta, theta, sigma2 = example._split(design.params)
     truth = dict(
@@ -132,29 +136,35 @@ def monte_carlo(
     rows, failures = {}, {}
     for label, fits in zip(named, zip(*trials, strict=True), strict=True):
         good = [fit for fit in fits if fit.failure is None]
-        if reasons := [fit.failure.partition(":")[0].partition(". ")[0] for fit in fits if fit.failure]:
-            failures[label] = pd.Series(reasons).value_counts().to_dict()
-            warn(
-                f"{len(reasons)} of {draws} fits by {label!r} failed: {failures[label]}.", ConvergenceWarning
-            )
+        if reasons := Counter(fit.reason for fit in fits if fit.failure is not None):
+            failures[label] = dict(reasons.most_common())
+            listed = " ".join(f"{reason} ({count})." for reason, count in reasons.most_common())
+            warn(f"{reasons.total()} of {draws} fits by {label!r} failed. {listed}", ConvergenceWarning)
         for j, name in enumerate(good[0].names if good else truth):
-            values, errors = (
-                pd.Series([fit.params[j] for fit in good], dtype=float),
-                pd.Series([fit.errors[j] for fit in good], dtype=float),
-            )
-            miss = values - truth[name]
-            coverage = (miss.abs() <= stats.norm.isf(alpha / 2) * errors).where(miss.notna()).mean()
-            figures = [
-                truth[name],
-                values.mean(),
-                miss.mean(),
-                values.std(),
-                (miss**2).mean() ** 0.5,
-                errors.mean(),
-            ]
-            rows[label, name] = [*figures, coverage, len(good), len(reasons)]
+            values = pd.Series([fit.params[j] for fit in good], dtype=float)
+            errors = pd.Series([fit.errors[j] for fit in good], dtype=float)
+            rows[label, name] = [*_figures(truth[name], values, errors, alpha), len(good), reasons.total()]
     table = pd.DataFrame(
         list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"]), _COLUMNS
     )
     table.attrs["failures"] = failures
     return table
+
+
+def _by_label(estimators: Any) -> Mapping[str, Mapping[str, Any]]:
+    """Return the keywords of ``fit`` for each label."""
+    if not isinstance(estimators, Mapping):
+        names = [estimators] if isinstance(estimators, str) else estimators
+        estimators = {name: {"estimator": name} for name in names}
+    if not estimators:
+        raise ValueError("estimators must name at least one estimator.")
+    if not all(isinstance(options, Mapping) for options in estimators.values()):
+        raise TypeError("Each label must map to the keywords of fit, as in {'GMM': {'estimator': 'gmm'}}.")
+    return estimators
+
+
+def _figures(true: float, values: pd.Series, errors: pd.Series, alpha: float) -> list[float]:
+    """Return a parameter's columns, from ``true`` to ``coverage``."""
+    miss = values - true
+    coverage = (miss.abs() <= stats.norm.isf(alpha / 2) * errors).where(miss.notna()).mean()
+    return [true, values.mean(), miss.mean(), values.std(), (miss**2).mean() ** 0.5, errors.mean(), coverage]
