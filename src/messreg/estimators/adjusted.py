@@ -20,7 +20,7 @@ Correction = Callable[[Array, Probes], Array]
 
 def solve(problem: Problem, correction: Correction, run: Run) -> Estimate:
     """Find the root that is reached from the highest maximum of the likelihood as the correction is phased in."""
-    first = likelihood.maximise(problem, run)
+    first = likelihood.maximise(problem, run, roughly=not problem.is_small)
     if first.failure is not None:
         return replace(first, llf=np.nan)
     path = _Path(problem, correction, first.theta, run)

@@ -12,7 +12,7 @@ from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate
 
 # The error allowed in series that only feed standard errors.
-COARSE = 1e-4
+COARSE = 1e-3
 
 
 def invert(matrix: Array) -> Array:

@@ -6,8 +6,7 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators.adjusted import Correction
-from messreg.estimators.problem import DynamicProblem
-from messreg.estimators.static import FINE
+from messreg.estimators.problem import FINE, DynamicProblem
 from messreg.estimators.system import Filters, in_order
 from messreg.operators.matrices import inner
 from messreg.operators.probes import Probes

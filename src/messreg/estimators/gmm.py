@@ -9,9 +9,8 @@ from scipy import linalg, optimize
 
 from messreg._typing import Array
 from messreg.estimators.covariance import Moments, as_columns, form_variance, invert, symmetric
-from messreg.estimators.problem import Problem
+from messreg.estimators.problem import FINE, Problem
 from messreg.estimators.run import Estimate, EstimateChange, Run, error_change
-from messreg.estimators.static import FINE
 from messreg.operators.matrices import gram, row_inner, scale_rows
 from messreg.operators.probes import Probes
 

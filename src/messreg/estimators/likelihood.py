@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -106,8 +107,8 @@ def at_summit(problem: Problem, summit: Summit, failure: str | None) -> Estimate
     return Estimate(squares.gamma, summit.theta, sigma2, summit.iterations, failure, llf)
 
 
-def maximise(problem: Problem, run: Run) -> Estimate:
-    """Find the highest maximum of the likelihood."""
+def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
+    """Find the highest maximum of the likelihood; ``roughly`` is near enough to start another estimator."""
     system = problem.system
     starts = system.starts() if run.start is None else [run.start, *system.starts()]
     summits: list[Summit] = []
@@ -125,6 +126,8 @@ def maximise(problem: Problem, run: Run) -> Estimate:
         summits = [
             summit for summit, height in zip(summits, heights, strict=True) if height >= max(heights) - 0.5
         ]
+    if roughly and len(summits) == 1 and summits[0].converged:
+        return at_summit(problem, replace(summits[0], iterations=iterations), None)
     run.log("likelihood, to full precision")
     polished = [
         ascend(partial(profile, problem), summit.theta, system, 1e-6, max(run.maxiter - summit.iterations, 0))
@@ -143,7 +146,7 @@ def maximise(problem: Problem, run: Run) -> Estimate:
             "The likelihood has no peak: it is flat along a combination of the spatial parameters, which are "
             "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
         )
-    return at_summit(problem, Summit(best.theta, best.value, iterations, best.converged), failure)
+    return at_summit(problem, replace(best, iterations=iterations), failure)
 
 
 def _is_peak(problem: Problem, theta: Array) -> bool:

@@ -139,7 +139,7 @@ class Effect:
     def _totals(self, theta: Array) -> Array:
         ones = np.ones((len(self.unit), 1))
         return np.array(
-            [[part.mean() for part in pair] for pair in self.images(self._multiplier(theta, 1e-14), ones)]
+            [[part.mean() for part in pair] for pair in self.images(self._multiplier(theta, 1e-12), ones)]
         )
 
     def _directs(self, theta: Array, probes: Probes) -> Array:
@@ -178,14 +178,15 @@ class Effect:
 
     def averages(self, covariance: Array, run: Run) -> Array:
         """Return the direct, indirect and total impacts, then their delta-method standard errors."""
-        total, outcome = self._with_slopes(self._totals), self.rows.system.outcome
         size, is_small = len(self.unit), self.rows.ladder.n <= 400
+        total, outcome = self._with_slopes(self._totals, central=is_small), self.rows.system.outcome
         if self.horizon is short_run and run.traces != "exact" and not is_small:
             for traces in outcome.inverse_traces(self.theta[self.rows.system.of_outcome]):
                 table = self._from_traces(traces, total, covariance)
                 if table is not None:
                     return table
-        judge, slopes = EstimateChange(), []
+        judge = EstimateChange()
+        slopes: list[Array] = []
 
         def compute(probes: Probes) -> Array:
             # Standard errors need far fewer digits than estimates, so the first probes do for the slopes.

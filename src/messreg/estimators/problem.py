@@ -16,6 +16,8 @@ from messreg.operators.projection import Effects, Projection
 
 # The error allowed in filters and projections while a search is still choosing among maxima.
 ROUGH = 1e-4
+# The error allowed in what feeds estimating equations and their finite differences, where it saves time.
+FINE = 1e-8
 # Up to these sizes (units of a cross-section or dynamic panel, rows of a static one) traces are exact.
 EXACT_CROSS_SECTION, EXACT_DYNAMIC, EXACT_PANEL_ROWS = 1000, 400, 1500
 
@@ -65,6 +67,11 @@ class Problem:
     def is_small(self) -> bool:
         """Whether exact traces are cheap."""
         return self.rows <= (EXACT_CROSS_SECTION if self.effects is None else EXACT_PANEL_ROWS)
+
+    @property
+    def tolerance(self) -> float:
+        """The error allowed in the residuals: looser where Q takes an iterative solve for each vector."""
+        return PRECISE if self.effects is None or self.is_small or self.effects.units_are_fixed else FINE
 
     def centre(self, block: Array) -> Array:
         """Remove the unfiltered effects. That changes no residual, and saves the digits of large levels."""
@@ -183,7 +190,7 @@ class Squares:
         self.theta, self.rough = theta, rough
         # No reference to the problem, which holds this object: a cycle would keep large arrays alive.
         self._error, self._x, self._effects = problem.system.error, problem.centred_x, problem.effects
-        self.side = side = problem.side(theta, ROUGH if rough else PRECISE)
+        self.side = side = problem.side(theta, ROUGH if rough else problem.tolerance)
         self.level, self.level_slopes = problem.level(theta)
         self._centred = problem.centre(self.level)
         residual = side.filter.apply(self._centred)

@@ -94,7 +94,7 @@ def ascend(
             step /= 3
         else:
             if fresh:
-                return Summit(theta, value, iteration, gain < 1e-6 and length < 1e-2)
+                return Summit(theta, value, iteration, bool(gain < 1e-6 and length < 1e-2))
             curvature = None
             continue
         bend, image = slope - new_slope, curvature @ step
@@ -188,7 +188,7 @@ def _correct(
             return theta + step
         if size > allowed:
             return theta if size < 1e-4 else None  # Below this it is rounding that stops the progress.
-        allowed = 0.7 * (size if np.isinf(allowed) else allowed)
+        allowed = 0.7 * (float(size) if np.isinf(allowed) else allowed)
         theta = theta + step
         value = function(theta)
         jacobian = jacobian + np.outer(value, image) / size**2

@@ -9,13 +9,10 @@ import numpy as np
 from messreg._typing import Array
 from messreg.estimators.adjusted import Correction, adjusted_jacobian
 from messreg.estimators.covariance import COARSE, Moments, as_columns, form_variance, sandwich
-from messreg.estimators.problem import Problem
+from messreg.estimators.problem import FINE, Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.operators.matrices import gram, inner, row_inner
 from messreg.operators.probes import Probes
-
-# The error allowed in series that feed estimating equations and their finite differences.
-FINE = 1e-8
 
 
 def by_error_parameters(problem: Problem, function: Callable[[Array, Probes], Array]) -> Correction:

@@ -9,14 +9,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from messreg._typing import Array
+from messreg._typing import Array, Sparse
 from messreg.operators.factorisation import Factorisation
 from messreg.operators.filters import PRECISE, Family, Filter, Traces, by_units
-from messreg.operators.matrices import EIGEN_LIMIT, TINY, Matrix, combine
+from messreg.operators.matrices import EIGEN_LIMIT, TINY, Matrix, combine, horner
 
 _NODES = np.arange(-2, 4)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES.astype(float)))
 _FINE_SPACING, _ROUGH_SPACING = 0.05, 1.0
+# From this size on, Neumann's series replaces a factorisation where it is short.
+_SERIES_FROM = 2000
 
 
 class Autoregressive(Family):
@@ -30,7 +32,7 @@ class Autoregressive(Family):
         self._lattice: dict[float, float] = {0.0: 0.0}
 
     def at(self, theta: Array, tolerance: float = PRECISE) -> _AutoregressiveFilter:
-        return _AutoregressiveFilter(self, theta)
+        return _AutoregressiveFilter(self, theta, tolerance)
 
     def contains(self, theta: Array) -> bool:
         return self._reach(theta, enough=1 - 1e-9) < 1 - 1e-9
@@ -97,16 +99,22 @@ class Autoregressive(Family):
 
 
 class _AutoregressiveFilter(Filter):
-    def __init__(self, family: Autoregressive, theta: Array) -> None:
+    def __init__(self, family: Autoregressive, theta: Array, tolerance: float) -> None:
         self.matrices, self.theta = family.matrices, theta
         self.n = family.matrices[0].n
+        size = float(np.abs(theta / family.scale).sum())
+        self._terms = np.inf
+        if size < 1 and self.n > _SERIES_FROM:
+            self._terms = max(4, math.ceil(math.log(tolerance * (1 - size)) / math.log(max(size, 1e-9))))
+
+    @cached_property
+    def _lagged(self) -> Array | Sparse:
+        return combine(self.matrices, self.theta)
 
     @cached_property
     def lu(self) -> Factorisation:
-        lagged = combine(self.matrices, self.theta)
-        return Factorisation(
-            (sparse.eye_array(self.n) if sparse.issparse(lagged) else np.eye(self.n)) - lagged
-        )
+        identity = sparse.eye_array(self.n) if sparse.issparse(self._lagged) else np.eye(self.n)
+        return Factorisation(identity - self._lagged)
 
     @cached_property
     def _inverse(self) -> Array:
@@ -123,6 +131,10 @@ class _AutoregressiveFilter(Filter):
             return block
         if self.n <= TINY or (self.n <= 600 and 2 * block.size >= self.n**2):
             return by_units(self._inverse, block, transpose)
+        # A solve costs about 25 products with W, and a factorisation about 1,000.
+        if self._terms <= (25 if block.size > self.n else 200):
+            lagged = self._lagged.T if transpose else self._lagged
+            return horner(lagged, [1.0] * int(self._terms), block.reshape(self.n, -1)).reshape(block.shape)
         return self.lu.solve(block, transpose)
 
     def derivatives(self, block: Array, transpose: bool = False, image: Array | None = None) -> list[Array]:

@@ -16,8 +16,10 @@ _MOST_STEPS = 24
 
 def neighbour_graph(matrices: Sequence[Sparse]) -> Sparse:
     """Return the symmetric union of the matrices, each scaled to a mean row sum of 1."""
-    total = sum(abs(matrix) * (matrix.shape[0] / (abs(matrix.data).sum() or 1)) for matrix in matrices)
-    return sparse.csr_array((total + total.T) / (2 * len(matrices)))  # type: ignore[attr-defined]
+    total: Sparse = sum(
+        abs(matrix) * (matrix.shape[0] / (abs(matrix.data).sum() or 1)) for matrix in matrices
+    )
+    return sparse.csr_array((total + total.T) / (2 * len(matrices)))
 
 
 def local_order(matrices: Sequence[Sparse]) -> Array:

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
 from messreg._typing import Array, Sparse
 from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces, by_units
-from messreg.operators.matrices import TINY, Matrix, combine, commute
+from messreg.operators.matrices import TINY, Matrix, combine, commute, horner
 from messreg.operators.power_traces import sample_power_traces
 
 # The largest ‖θW‖ taken in one series. Cancellation costs a factor of up to exp(2 × this).
 _STRIDE = 3.0
 # Past this ‖θW‖ the filter has no digits left to invert, so a search that gets here has run away.
 _SEARCH_LIMIT = 40.0
-_WHOLE_LIMIT = 600
+# Up to this size a sparse filter that meets many vectors is formed whole, for the speed of dense products.
+_WHOLE_LIMIT = 400
 
 
 def count_terms(size: float, tolerance: float) -> int:
@@ -50,23 +52,42 @@ class Exponential(Family):
         general = super().images(block)
         if self.size > 1 or self.matrices[0].n <= TINY:
             return general
-        powers = _Powers(self.matrices[0], block)
-        return lambda theta: powers(theta) if abs(theta[0]) <= _STRIDE * self.scale[0] else general(theta)
+        powers, norm = _Powers(self.matrices[0], block), self.matrices[0].norm
+
+        def evaluate(theta: Array) -> tuple[Array, list[Array]]:
+            size = theta[0] * norm
+            if abs(size) > _STRIDE:
+                return general(theta)
+            return powers.series(size), [norm * powers.series(size, shift=1)]
+
+        return evaluate
+
+    @cached_property
+    def whole_powers(self) -> _Powers:
+        """The powers of a single small matrix, of which every filter of the family is a sum."""
+        return _Powers(self.matrices[0], np.eye(self.matrices[0].n))
 
     def inverse_traces(self, theta: Array) -> Iterator[Traces]:
         """Sum the series with tr Wᵏ: exact for the low powers, which matter most, and sampled for the rest."""
         size = abs(theta[0] / self.scale[0])
         if self.size > 1 or size > _STRIDE or self.matrices[0].is_dense:
             return
-        order = count_terms(size, 1e-7)
+        order = count_terms(size, 1e-3 / math.sqrt(self.matrices[0].n))
         for samples in sample_power_traces(self.matrices[0], order + 1):
 
             def traces(point: Array, samples: Array = samples) -> tuple[Array, Array]:
-                series = np.cumprod(np.r_[1.0, -point[0] / np.arange(1, order + 1)])
-                draws = np.array([series @ samples[:-1], series @ samples[1:]])
-                return draws.mean(axis=1), draws.std(axis=1, ddof=1) / np.sqrt(draws.shape[1])
+                series = _coefficients(-point[0], order)
+                draws = np.array([np.tensordot(series, part, 1) for part in (samples[:-1], samples[1:])])
+                variance = draws.var(axis=2, ddof=1).sum(axis=1) / draws.shape[2]
+                return draws.mean(axis=2).sum(axis=1), np.sqrt(variance)
 
             yield traces
+
+
+def _coefficients(size: float, terms: int) -> Array:
+    ratios = size / np.maximum(np.arange(terms + 1), 1)
+    ratios[0] = 1
+    return ratios.cumprod()
 
 
 class _Powers:
@@ -79,17 +100,13 @@ class _Powers:
         self.rows[0] = block.ravel()
         self.filled = 1
 
-    def __call__(self, theta: Array) -> tuple[Array, list[Array]]:
-        norm = self.matrix.norm
-        size = theta[0] * norm
+    def series(self, size: float, shift: int = 0) -> Array:
+        """Return A^shift exp(size × A) times the block, where A is W over its norm."""
         terms = min(count_terms(abs(size), PRECISE), len(self.rows) - 2)
-        for k in range(self.filled, terms + 2):
-            np.divide(self.matrix.times(self.rows[k - 1]), norm, out=self.rows[k])
+        for k in range(self.filled, terms + shift + 1):
+            np.divide(self.matrix.times(self.rows[k - 1]), self.matrix.norm, out=self.rows[k])
             self.filled = k + 1
-        series = np.cumprod(np.r_[1.0, size / np.arange(1, terms + 1)])
-        image = series @ self.rows[: terms + 1]
-        slope = (norm * series) @ self.rows[1 : terms + 2]
-        return image.reshape(self.shape), [slope.reshape(self.shape)]
+        return (_coefficients(size, terms) @ self.rows[shift : terms + shift + 1]).reshape(self.shape)
 
 
 class _ExponentialFilter(Filter):
@@ -135,22 +152,22 @@ class _ExponentialFilter(Filter):
         if not whole:
             return self._series(self._forms[transpose], sign, block.reshape(self.n, -1)).reshape(block.shape)
         if sign not in self._whole:
-            self._whole[sign] = (
-                self._series(exponent, sign, np.eye(self.n))
-                if sparse.issparse(exponent)
-                else linalg.expm(sign * self.factor * exponent)
-            )
+            self._whole[sign] = self._matrix(sign)
         return by_units(self._whole[sign], block, transpose)
 
+    def _matrix(self, sign: float) -> Array:
+        exponent = self._forms[0]
+        if self.family.size == 1 and self.n <= _WHOLE_LIMIT:
+            stride = self.family.whole_powers.series(sign * self.factor / self.family.scale[0] / self.strides)
+            return stride if self.strides == 1 else np.linalg.matrix_power(stride, self.strides)
+        if sparse.issparse(exponent):
+            return self._series(exponent, sign, np.eye(self.n))
+        return linalg.expm(sign * self.factor * exponent)
+
     def _series(self, exponent: Array | Sparse, sign: float, block: Array) -> Array:
-        step = sign * self.factor / self.strides
+        ratios = [sign * self.factor / self.strides / k for k in range(1, self.terms + 1)]
         for _ in range(self.strides):
-            total = block = np.ascontiguousarray(block)
-            for k in range(self.terms, 0, -1):
-                total = exponent @ total
-                total *= step / k
-                total += block
-            block = total
+            block = horner(exponent, ratios, block)
         return block
 
     def _frechet(self, block: Array, transpose: bool) -> list[Array]:

@@ -37,10 +37,18 @@ class Matrix:
     def times(self, block: Array, transpose: bool = False) -> Array:
         """Multiply a block, or each period of a stack whose rows run unit by unit."""
         if sparse.issparse(block):
-            return (self.csr.T if transpose else self.csr) @ block
+            # The only sparse blocks are diagonal: the identity as probes, perhaps with scaled rows.
+            form, values = self.flipped if transpose else self.csr, block.diagonal()
+            data = form.data if (values == 1).all() else form.data * values[form.indices]
+            return sparse.csr_array((data, form.indices, form.indptr), form.shape)
         if block.size == 0:
             return block
         return (self.form(transpose) @ block.reshape(self.n, -1)).reshape(block.shape)
+
+    @cached_property
+    def flipped(self) -> Sparse:
+        """The transpose, stored by rows."""
+        return self.csr.T.tocsr()
 
     @cached_property
     def norm(self) -> float:
@@ -139,25 +147,45 @@ def commute(matrices: Sequence[Matrix]) -> bool:
     return True
 
 
-def inner(left: Array, right: Array) -> float:
+def _is_diagonal(block: Array | Sparse) -> bool:
+    return getattr(block, "format", None) == "dia"
+
+
+def inner(left: Array | Sparse, right: Array | Sparse) -> float:
     """Return the sum of the elementwise product of two blocks."""
-    if sparse.issparse(left):
-        return float((left * right).sum())
-    return float(np.einsum("i,i->", left.ravel(), right.ravel()))
+    if not sparse.issparse(left):
+        return float(np.einsum("i,i->", left.ravel(), right.ravel()))
+    if _is_diagonal(left) or _is_diagonal(right):
+        return float(left.diagonal() @ right.diagonal())
+    return float(left.data @ left.data if left is right else (left * right).data.sum())
 
 
-def row_inner(left: Array, right: Array) -> Array:
-    """Return the row sums of the elementwise product of two blocks."""
+def row_inner(left: Array | Sparse, right: Array | Sparse) -> Array:
+    """Return the row sums of the elementwise product of two blocks. If they are sparse, the first is diagonal."""
     if sparse.issparse(left):
-        return (left * right) @ np.ones(left.shape[1])
+        return left.diagonal() * right.diagonal()
     return np.einsum("ij,ij->i", left, right)
 
 
-def scale_rows(values: Array, block: Array) -> Array:
+def scale_rows(values: Array, block: Array | Sparse) -> Array:
     """Return D(values) times a block."""
-    if sparse.issparse(block):
-        return sparse.diags_array(values).tocsr() @ block
-    return values[:, None] * block
+    if not sparse.issparse(block):
+        return values[:, None] * block
+    if _is_diagonal(block):
+        return sparse.diags_array(values * block.diagonal())
+    block = block.tocsr()
+    data = block.data * np.repeat(values, np.diff(block.indptr))
+    return sparse.csr_array((data, block.indices, block.indptr), block.shape)
+
+
+def horner(matrix: Array | Sparse, ratios: Sequence[float], block: Array) -> Array:
+    """Return (I + r₁A(I + r₂A(I + …))) times a block."""
+    total = block = np.ascontiguousarray(block)
+    for ratio in reversed(ratios):
+        total = matrix @ total
+        total *= ratio
+        total += block
+    return total
 
 
 def gram(left: Sequence[Array], right: Sequence[Array] | None = None) -> Array:

@@ -9,26 +9,34 @@ import numpy as np
 from messreg._typing import Array
 from messreg.operators.matrices import Matrix, inner
 
-_BATCH, _MOST_BATCHES = 8, 4
+_VECTORS, _MOST_BATCHES = 4, 8
+# Sums over this many stretches of rows are kept apart, so that few vectors still show their own error.
+_STRETCHES = 16
 
 
 def sample_power_traces(matrix: Matrix, order: int) -> Iterator[Array]:
-    """Yield unbiased estimates of tr W⁰ … tr W^order, a column for each random vector, with more each time."""
+    """Yield unbiased estimates of tr W⁰ … tr W^order, from more random vectors each time.
+
+    The shape is (powers, stretches, vectors); a trace is the sum over stretches of the mean over vectors.
+    """
     csr, n = matrix.csr, matrix.n
-    exact = [n, 0.0, inner(csr, csr.T.tocsr())]
+    exact = [n, 0.0, inner(csr, matrix.flipped)]
     # W² gives two more traces, and is worth forming unless hubs or sheer size make it dear.
-    if np.diff(csr.indptr)[csr.indices].sum() < min(20 * csr.nnz, 1e7):
+    if csr.nnz < 1e6 and np.diff(csr.indptr)[csr.indices].sum() < 20 * csr.nnz:
         square = csr @ csr
         transposed = square.T.tocsr()
         exact += [inner(csr, transposed), inner(square, transposed)]
+    # Single precision is far finer than the sampling error, and halves the memory that each product crosses.
+    single = (csr / matrix.norm).astype(np.float32)
+    edges = np.linspace(0, n, _STRETCHES, endpoint=False).astype(int)
     rng, batches = np.random.default_rng(0), []
     for _ in range(_MOST_BATCHES):
-        power = vectors = rng.integers(0, 2, (n, _BATCH), dtype=np.int8) * 2.0 - 1
-        batch = np.empty((order + 1, _BATCH))
+        power = vectors = (2 * rng.integers(0, 2, (n, _VECTORS), dtype=np.int8) - 1).astype(np.float32)
+        batch = np.empty((order + 1, _STRETCHES, _VECTORS))
+        batch[: len(exact)] = np.array(exact)[:, None, None] / _STRETCHES
         for k in range(1, order + 1):
-            power = csr @ power
+            power = single @ power
             if k >= len(exact):
-                batch[k] = np.einsum("ij,ij->j", vectors, power)
-        batch[: len(exact)] = np.array(exact)[:, None]
+                batch[k] = np.add.reduceat(vectors * power, edges, dtype=float) * matrix.norm**k
         batches.append(batch)
-        yield np.hstack(batches)
+        yield np.concatenate(batches, axis=2)

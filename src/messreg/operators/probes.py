@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from messreg._typing import Array, Sparse
 from messreg.operators.colouring import colour_units, neighbour_graph
 from messreg.operators.filters import PRECISE
 
-# Entries in one block of probes: small enough to stay near the cache, whatever n is.
-_BLOCK_ENTRIES = 2**20
+# Entries in one block of probes. Wide blocks multiply faster, column for column, but take memory.
+_BLOCK_ENTRIES = 3_200_000
 _MOST_COLOURS = 1024
 # Up to this size the identity is affordable as a last resort.
 _EXACT_FALLBACK = 12_000
@@ -70,15 +71,15 @@ class Probes:
         """Yield the first column and the block, for blocks that are to be stacked ``depth`` deep."""
         n = len(self.colour)
         if self.as_sparse:
-            yield 0, sparse.eye_array(n, format="csr")
+            yield 0, sparse.eye_array(n)
             return
-        count = -(-self.width // max(4, _BLOCK_ENTRIES // (n * depth)))
-        edges = np.linspace(0, self.width, count + 1).astype(int)
-        for first, last in zip(edges[:-1], edges[1:], strict=True):
+        least = 8 if n * depth < _BLOCK_ENTRIES / 2 else 4
+        count = -(-self.width // max(least, _BLOCK_ENTRIES // (n * depth)))
+        for first, last in pairwise(self.width * j // count for j in range(count + 1)):
             rows = np.flatnonzero((self.colour >= first) & (self.colour < last))
             block = np.zeros((n, last - first))
             block[rows, self.colour[rows] - first] = self.sign[rows]
-            yield int(first), block
+            yield first, block
 
     def total(self, function: Callable[[Array], Sequence[Any]], depth: int = 1) -> list[Any]:
         """Add up, item by item, what a function returns for each block."""

@@ -47,6 +47,8 @@ class Effects:
         self.sum_by_unit: Sparse = None if self.units is None else sparse.csr_array(self.units.T)
         self.counts = np.bincount(unit).astype(float)
         self.free_periods = self._free_periods()
+        self._is_tiny = len(unit) * self.n_units <= _DIRECT_ENTRIES
+        self._last: tuple[tuple, Projection] | None = None
         self.rank: int = self.n_units * (kind != "time") + len(self.free_periods)
 
     def _free_periods(self) -> Array:
@@ -65,7 +67,13 @@ class Effects:
 
     def at(self, theta: Array, tolerance: float = PRECISE, wide: bool = False) -> Projection:
         """Return the projection for R(θ). ``wide`` says that it will meet a vector for every unit."""
-        return self.plain if self.is_fixed else Projection(self, theta, tolerance, wide)
+        if self.is_fixed:
+            return self.plain
+        # The residuals and the traces ask for the same one in turn.
+        key, last = (theta.tobytes(), tolerance, wide and not self._is_tiny), self._last
+        if last is None or last[0] != key:
+            last = self._last = key, Projection(self, theta, tolerance, wide)
+        return last[1]
 
     @cached_property
     def is_fixed(self) -> bool:
@@ -177,20 +185,25 @@ class Projection:
     def _conjugate_gradients(self, residual: Array) -> Array:
         """Solve for all columns at once, which SciPy's solver cannot, and return the lifted solution."""
         assert self._theta is not None
-        pooled = self.effects.pooled.at(self._theta, 1e-4)
+        # R shrinks some directions, in which an error of a given size then counts for more.
+        damping = np.exp(-np.abs(self._theta / self.effects.error.scale).sum())
+        pooled = self.effects.pooled.at(self._theta, 1e-2 * damping)
         root = self.effects.counts[:, None] ** -0.5
         fitted = np.zeros((len(self.effects.unit), residual.shape[1]))
-        direction, previous, goal = np.zeros_like(residual), np.ones(residual.shape[1]), None
+        direction, previous, first = np.zeros_like(residual), np.ones(residual.shape[1]), None
         for _ in range(_MOST_ITERATIONS):
             eased = root * pooled.solve(pooled.solve(root * residual, True))
             size = np.einsum("ij,ij->j", residual, eased)
-            goal = max(self._tolerance, 1e-12) ** 2 * size if goal is None else goal
-            if (size <= goal).all():
+            first = size if first is None else first
+            left = np.sqrt(np.abs(_ratio(size, first)).max())
+            if left <= max(self._tolerance, 1e-12):
                 return fitted
+            # The less there is left to correct, the fewer digits the correction needs.
+            filter_ = self.effects.error.at(self._theta, min(self._tolerance / left, 1e-2) * damping)
             direction = eased + _ratio(size, previous) * direction
-            lifted = self._lift(direction)
+            lifted = filter_.apply(direction[self.effects.unit])
             step = _ratio(size, np.einsum("ij,ij->j", lifted, lifted))
-            residual = residual - step * self._lower(lifted)
+            residual = residual - step * (self.effects.sum_by_unit @ filter_.apply(lifted, True))
             lifted *= step
             fitted += lifted
             previous = size
