@@ -16,6 +16,11 @@ from messreg.operators.matrices import row_inner
 from messreg.operators.probes import Ladder, Probes
 from messreg.operators.projection import Effects
 
+Operator = Callable[[Array], Array]
+
+# Variances are exact up to this many rows where each needs a probe, or this many entries in the probes.
+_EXACT_CELLS, _EXACT_ENTRIES = 1500, 2_000_000
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -102,48 +107,53 @@ class Process:
         )
         return np.hstack([by_beta, by_theta])
 
-    def effects_variance(
-        self, rows: Rows, run: Run, unexplained: Callable[[Array], Array] | None = None
-    ) -> Array | float:
+    def effects_variance(self, rows: Rows, run: Run, unexplained: Operator) -> Array | float:
         """Return the variance, over σ², that the noise in the estimated effects gives each mean."""
         if self.effects is None:
             return 0.0
-        outcome = self.filters_on(rows).outcome
+        outcome, sample = self.filters_on(rows).outcome, self.sample
 
-        def deviation(noise: Array) -> Array:
-            whole = outcome.solve(self._effects_on(rows, self.filters.error.solve(noise)))
-            return whole if unexplained is None else unexplained(whole)
+        def compute(probes: Probes) -> Array:
+            return _row_squares(
+                probes.for_cells(sample.unit, sample.period),
+                lambda noise: unexplained(
+                    outcome.solve(self._effects_on(rows, self.filters.error.solve(noise)))
+                ),
+            )
 
-        return row_variances(self.sample, deviation, run)
+        rungs = run.climb(sample.ladder, len(sample.y) <= _EXACT_CELLS, len(sample.y))
+        return run.settle("variances", rungs, compute, _variance_change)
 
-    def outcome_variance(
-        self, rows: Rows, run: Run, unexplained: Callable[[Array], Array] | None = None
-    ) -> Array:
-        """Return the variance, over σ², of each outcome about its mean, or of what ``unexplained`` leaves of it."""
-        filters = self.filters_on(rows)
+    def outcome_variance(self, rows: Rows, run: Run, unexplained: Operator, sigma2: float) -> Array:
+        """Return the variance of what ``unexplained`` leaves of each outcome's deviation from its mean.
 
-        def deviation(noise: Array) -> Array:
-            whole = filters.outcome.solve(filters.error.solve(noise))
-            return whole if unexplained is None else unexplained(whole)
+        A new unit's unknown effect counts as a draw from the estimated ones.
+        """
+        filters, is_new = self.filters_on(rows), (rows.fitted_unit < 0)[:, None]
+        spread = np.var(self.fixed_effects()[0]) if is_new.any() else 0.0
 
-        return row_variances(rows, deviation, run, within_periods=True)
+        def compute(probes: Probes) -> Array:
+            probes = probes.for_rows(rows.unit)
+            variance = sigma2 * _row_squares(
+                probes, lambda noise: unexplained(filters.outcome.solve(filters.error.solve(noise)))
+            )
+            if spread:
+                variance += spread * _row_squares(
+                    probes, lambda effects: unexplained(filters.outcome.solve(is_new * effects))
+                )
+            return variance
+
+        rungs = run.climb(rows.ladder, rows.ladder.n * len(rows.y) <= _EXACT_ENTRIES, len(rows.y))
+        return run.settle("variances", rungs, compute, _variance_change)
 
 
-def row_variances(
-    rows: Rows, operator: Callable[[Array], Array], run: Run, within_periods: bool = False
-) -> Array:
-    """Return the row sums of squares of a linear operator on the errors of ``rows``."""
+def _row_squares(probes: Probes, operator: Operator) -> Array:
+    """Return the row sums of squares of a linear operator."""
+    return probes.total(lambda block: [row_inner(image := operator(block), image)])[0]
 
-    def compute(probes: Probes) -> Array:
-        cells = probes.for_rows(rows.unit) if within_periods else probes.for_cells(rows.unit, rows.period)
-        return cells.total(lambda block: [row_inner(image := operator(block), image)])[0]
 
-    def change(old: Array, new: Array) -> float:
-        return float(np.sqrt(np.mean((old / new - 1) ** 2))) / 0.02
-
-    return run.settle(
-        "variances", run.climb(rows.ladder, rows.ladder.n <= 1000, len(rows.y)), compute, change
-    )
+def _variance_change(old: Array, new: Array) -> float:
+    return float(np.sqrt(np.mean((old / new - 1) ** 2))) / 0.02
 
 
 class Interpolator:
@@ -156,13 +166,12 @@ class Interpolator:
         self.filters, self.unknown = process.filters_on(rows), np.isnan(rows.y)
 
         def diagonal(probes: Probes) -> Array:
-            return probes.for_rows(rows.unit).total(lambda block: [row_inner(block, self._marginal(block))])[
-                0
-            ]
+            probes = probes.for_rows(rows.unit)
+            return probes.total(lambda block: [row_inner(block, self._marginal(block))])[0]
 
         self._diagonal = run.settle(
             "precisions",
-            run.climb(rows.ladder, rows.ladder.n <= 1000, len(rows.y)),
+            run.climb(rows.ladder, rows.ladder.n * len(rows.y) <= _EXACT_ENTRIES, len(rows.y)),
             diagonal,
             lambda old, new: float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2))) / 0.003,
         )

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg.inputs.alignment import Sample
-from messreg.inputs.formula import Formula
 from messreg.operators.colouring import local_order
 
 
@@ -22,13 +21,15 @@ class Description:
     Attributes
     ----------
     given_names, x_names : list of str
-        The regressors as they were given, and without a constant that the effects absorb.
+        The regressors as they were given, and without an absorbed constant or unused categories.
     lagged : list of int
         The regressors in ``x_names`` that have a Durbin lag.
     settings : dict
         The model's own options, such as ``effects``.
-    keys : dict
-        The names under which ``entity`` and ``time`` were found, if they were names.
+    keys, levels : dict
+        The name under which ``entity`` or ``time`` was found, and the level of the index that held it.
+    unused : list
+        For each category that only unused rows had, its term's columns and their values in it.
     counts : dict
         The number of matrices for each keyword that was given weights.
     """
@@ -40,8 +41,20 @@ class Description:
     labelled: bool
     settings: dict[str, Any]
     keys: dict[str, Any]
+    levels: dict[str, int]
     has_ids: bool
     counts: dict[str, int]
+    unused: list[tuple[list[str], list[float]]]
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the model has fixed effects."""
+        return "effects" in self.settings
+
+    @property
+    def is_similarity(self) -> bool:
+        """Whether the model estimates its weights."""
+        return "kernel" in self.settings
 
     @property
     def regressors(self) -> list[str]:
@@ -92,15 +105,6 @@ class Observations:
 def as_dict(record: Any) -> dict[str, Any]:
     """Return a dataclass's fields without copying them."""
     return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
-def without_rows(formula: Formula | None) -> Formula | None:
-    """Return a formula that has let go of its data."""
-    if formula is None:
-        return None
-    bare = Formula.from_state({**formula.state(), "frame": None})
-    bare.spec = formula.spec
-    return bare
 
 
 def distinct_matrices(sample: Sample) -> list[Sparse]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from messreg._options import check_option
 from messreg._typing import Array
 from messreg.inputs.formula import Formula, plain_column
 from messreg.weights.ids import some
@@ -52,9 +53,11 @@ class Table:
         bound = Formula.on(formula, frame, namespace)
         y, y_name, x = bound.evaluate()
         dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else list(drop_cols)
+        for name in dropped:
+            check_option("column in drop_cols", name, bound.columns)
         kept = [j for j, name in enumerate(bound.columns) if name not in dropped]
         x = x[:, kept] if dropped else x
-        return cls(y, x, y_name, [bound.columns[j] for j in kept], frame.index, True, frame, bound)
+        return cls(y, x, y_name, [bound.columns[j] for j in kept], frame.index.copy(), True, frame, bound)
 
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any, reserved: list[Any]) -> Table:
@@ -64,6 +67,8 @@ class Table:
         if y.shape[1] != 1:
             raise ValueError(f"endog must be one column, not {y.shape[1]}.")
         frame = exog if isinstance(exog, pd.DataFrame) else None
+        if frame is not None and not frame.columns.is_unique:
+            raise ValueError(f"exog repeats the columns {some(frame.columns[frame.columns.duplicated()])}.")
         if frame is not None:
             exog = frame.drop(
                 columns=[key for key in reserved if pd.api.types.is_scalar(key) and key in frame]
@@ -75,7 +80,7 @@ class Table:
             raise ValueError(
                 "The indices of endog and exog differ. Line them up first: exog.loc[endog.index]."
             )
-        index = labelled[0].index if labelled else pd.RangeIndex(len(y))
+        index = labelled[0].index.copy() if labelled else pd.RangeIndex(len(y))
         x_names = _default_names(x) if x_names is None else x_names
         return cls(y[:, 0], x, (y_names or ["y"])[0], x_names, index, bool(labelled), frame)
 
@@ -173,7 +178,9 @@ def is_constant(column: Array) -> bool:
     return bool(len(known) and known[0] != 0 and (known == known[0]).all())
 
 
-def read_traits(similarity: Any, frame: pd.DataFrame | None, index: pd.Index) -> tuple[Array, list[str]]:
+def read_traits(
+    similarity: Any, frame: pd.DataFrame | None, index: pd.Index, labelled: bool
+) -> tuple[Array, list[str]]:
     """Return the similarity columns and their names, from names or from the values themselves."""
     if isinstance(similarity, str):
         similarity = [similarity]
@@ -187,7 +194,7 @@ def read_traits(similarity: Any, frame: pd.DataFrame | None, index: pd.Index) ->
         similarity = frame[list(similarity)]
     if len(similarity) != len(index):
         raise ValueError(f"similarity has {len(similarity):,} rows, but the data has {len(index):,}.")
-    if isinstance(similarity, pd.Series | pd.DataFrame) and not similarity.index.equals(index):
+    if labelled and isinstance(similarity, pd.Series | pd.DataFrame) and not similarity.index.equals(index):
         raise ValueError(
             "The index of similarity is not the data's. Line it up, or pass similarity.to_numpy()."
         )

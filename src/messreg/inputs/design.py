@@ -33,6 +33,40 @@ def requested_lags(durbin: Any, x: Array, names: list[str], terms: dict[str, lis
     return [names.index(name) for name in dict.fromkeys(chosen)]
 
 
+def absorbed_constant(x: Array, names: list[str], has_formula: bool) -> list[str]:
+    """Return the intercept, which fixed effects take over. A named variable that is constant is no intercept."""
+    if has_formula:
+        return [name for name in names if name == "Intercept"]
+    constant = [name for name, column in zip(names, x.T, strict=True) if is_constant(column)]
+    return constant if len(constant) == 1 else [name for name in constant if name in ("Intercept", "const")]
+
+
+def unused_categories(
+    x: Array, names: list[str], terms: dict[str, list[str]]
+) -> tuple[list[str], list[tuple[list[str], list[float]]]]:
+    """Find the categories that none of the rows ``x`` has, as if the other rows had never been there.
+
+    Returns the dummies to leave out, and for each such category its term's columns with their values in it.
+    """
+    surplus: list[str] = []
+    patterns = []
+    for term, columns in terms.items():
+        if ":" in term or not all(column.endswith("]") and column in names for column in columns):
+            continue
+        dummies = x[:, [names.index(column) for column in columns]]
+        if not np.isin(dummies, (0, 1)).all():
+            continue
+        present, has_reference = dummies.any(axis=0), not dummies.any(axis=1).all()
+        if present.sum() + has_reference < 2:
+            continue
+        surplus += [column for column, used in zip(columns, present, strict=True) if not used]
+        patterns += [(columns, row.tolist()) for row in np.eye(len(columns))[~present]]
+        if "[T." in columns[0] and not has_reference:
+            surplus.append(columns[present.argmax()])
+            patterns.append((columns, [0.0] * len(columns)))
+    return surplus, patterns
+
+
 def _dependence(x: Array, centre: Centre) -> tuple[Array, Array, Array]:
     """Return which columns the effects absorb, which depend on those before, and the QR triangle."""
     centred = centre(x)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import importlib
 import inspect
 import re
-from collections.abc import Mapping
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +19,9 @@ import patsy
 from statsmodels.base.model import Model
 
 from messreg._typing import Array
+
+_COMPARISON = re.compile(r"[<>]|[=!]=|\.isin\(|\.between\(")
+_HANDLES_MISSING = re.compile(r"fillna|(is|not)(na|null)|nan_to_num")
 
 
 def caller_namespace(eval_env: Any = None) -> Mapping[str, Any]:
@@ -53,18 +60,50 @@ class _Catcher(Model):
         return whole
 
 
-def _evaluate(formula: Any, frame: pd.DataFrame, names: Mapping[str, Any]) -> _Catcher:
-    # A frame of its own is the one way to hand a namespace to every version of statsmodels.
-    scope = {"np": np, **names, "_messreg_call": (_Catcher.from_formula, formula, frame)}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        try:
-            return eval("_messreg_call[0](*_messreg_call[1:])", scope)
-        except patsy.PatsyError as error:
-            raise FormulaError(str(error)) from error
-
-
 class FormulaError(patsy.PatsyError, ValueError):
     """A formula that cannot be evaluated on the data."""
+
+
+@contextmanager
+def _formula_errors(preface: str = "") -> Iterator[None]:
+    """Give both engines' errors one type. The log of 0 or less is reported later, by row."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        try:
+            yield
+        except Exception as error:
+            if type(error).__module__.partition(".")[0] not in ("patsy", "formulaic"):
+                raise
+            raise FormulaError(f"{preface}{error}") from error
+
+
+def _catch(text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> _Catcher:
+    # A frame of its own is the one way to hand a namespace to every version of statsmodels.
+    scope = {"np": np, **names, "_messreg_call": (_Catcher.from_formula, text, frame.reset_index(drop=True))}
+    try:
+        with _formula_errors():
+            return eval("_messreg_call[0](*_messreg_call[1:])", scope)
+    finally:
+        del scope["_messreg_call"]
+
+
+def _evaluate(text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> _Catcher:
+    """Evaluate on every row; or on the complete ones, if a missing value spoils all, as in ``center(x)``."""
+    caught, failure = None, None
+    try:
+        caught = _catch(text, frame, names)
+        if len(caught.outcome):
+            return caught
+    except ValueError as error:
+        failure = error
+    lacking = frame.isna().any(axis=1).to_numpy(copy=True)
+    if lacking.any() and not lacking.all():
+        caught = _catch(text, frame[~lacking], names)
+        lacking[~lacking] = False if caught.missing is None else caught.missing
+        caught.missing = lacking
+    if caught is None:
+        assert failure is not None
+        raise failure
+    return caught
 
 
 def plain_column(column: pd.Series, drop_unused: bool = True) -> pd.Series:
@@ -73,7 +112,9 @@ def plain_column(column: pd.Series, drop_unused: bool = True) -> pd.Series:
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories() if drop_unused else column
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return column.astype(float) if dtype.kind == "f" else column
+        # Narrow types would round or overflow in a term such as I(x**2).
+        is_narrow = dtype.kind in "iuf" and dtype.itemsize < 8
+        return column.astype(float if dtype.kind == "f" else np.int64) if is_narrow else column
     complete = not column.isna().any()
     if dtype.kind in "iub" and complete:
         return column.astype(bool if dtype.kind == "b" else np.int64)
@@ -115,7 +156,7 @@ class Formula:
         if not isinstance(formula, str) or not formula.partition("~")[0].strip() or "~" not in formula:
             raise ValueError(f"The formula must be text of the form 'y ~ x1 + x2', not {formula!r}.")
         words = set(re.findall(r"[^\W\d]\w*", formula)) - set(data.columns)
-        self = cls(formula, None, {word: namespace[word] for word in words if word in namespace})
+        self = cls(formula, None, {word: _snapshot(namespace[word]) for word in words if word in namespace})
         self.frame = self._mentioned(data)
         return self
 
@@ -142,16 +183,33 @@ class Formula:
         self.terms = {
             "Intercept" if str(term) == "1" else str(term): self.columns[at] for term, at in slices.items()
         }
-        design = caught.spread(caught.design, rows)
+        design = self._blank_comparisons(caught.spread(caught.design, rows), self.frame)
         self.checksum = np.nansum(np.abs(design[:200]), axis=0)
         # A row that lacks only a regressor keeps its outcome, which a dynamic model's first wave needs.
         outcome, name = self._outcome(caught, rows) if caught.missing is None else self.outcome(self.frame)
         return outcome, name, design
 
+    def reads(self, term: str) -> set[Any]:
+        """Return the data's columns that a term is made from."""
+        names = [] if self.frame is None else self.frame.columns
+        return {name for name in names if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", term)}
+
+    def _blank_comparisons(self, design: Array, frame: pd.DataFrame) -> Array:
+        """Make a term such as I(x > 0) missing where x is, rather than False."""
+        for term, columns in self.terms.items():
+            if _COMPARISON.search(term) and not _HANDLES_MISSING.search(term):
+                lacking = frame[[name for name in self.reads(term) if name in frame]].isna().any(axis=1)
+                design = np.where(np.outer(lacking, np.isin(self.columns, columns)), np.nan, design)
+        return design
+
+    def has_outcome(self, data: pd.DataFrame) -> bool:
+        """Whether other data has the columns of the left-hand side."""
+        return self.reads(self.text.partition("~")[0]) <= set(data.columns)
+
     def outcome(self, data: pd.DataFrame) -> tuple[Array, str]:
         """Return the left-hand side on any data, and its name."""
-        caught = _evaluate(self.text.partition("~")[0] + "~ 1", self._mentioned(data), self.names)
-        return self._outcome(caught, len(data))
+        left = Formula(self.text.partition("~")[0] + "~ 1", None, self.names)
+        return self._outcome(_evaluate(left.text, left._mentioned(data), self.names), len(data))
 
     @staticmethod
     def _outcome(caught: _Catcher, rows: int) -> tuple[Array, str]:
@@ -169,15 +227,14 @@ class Formula:
         for name in frame.columns:
             if isinstance(frame[name].dtype, pd.CategoricalDtype):
                 frame[name] = frame[name].astype(object)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if not isinstance(spec, patsy.DesignInfo):
-                built = spec.get_model_matrix(frame, context={"np": np, **self.names})
+        with _formula_errors("The formula cannot be evaluated on the new data: "), warnings.catch_warnings():
+            if isinstance(spec, patsy.DesignInfo):
+                built = patsy.build_design_matrices([spec], frame, return_type="dataframe")[0]
             else:
-                try:
-                    built = patsy.build_design_matrices([spec], frame, return_type="dataframe")[0]
-                except patsy.PatsyError as error:
-                    raise FormulaError(f"The formula cannot be evaluated on the new data: {error}") from error
-        return np.asarray(pd.DataFrame(built).reindex(frame.index), dtype=float)
+                # formulaic only warns of a category that the fit did not have, and codes it as the reference.
+                warnings.simplefilter("error", sys.modules["formulaic.errors"].DataMismatchWarning)
+                built = spec.get_model_matrix(frame, context={"np": np, **self.names})
+        return self._blank_comparisons(np.array(pd.DataFrame(built).reindex(frame.index), dtype=float), frame)
 
     def specification(self) -> Any:
         """Return the engine's description of the design, which after loading has to be learnt again."""
@@ -200,32 +257,55 @@ class Formula:
         self.spec, self.names = again.spec, again.names
         return self.spec
 
+    def without_rows(self) -> Formula:
+        """Return a formula that has let go of its data."""
+        bare = copy.copy(self)
+        bare.frame = None
+        bare.names = {name: value for name, value in self.names.items() if _import_path(value)}
+        return bare
+
     def state(self) -> dict[str, Any]:
-        """Return what can be stored: modules by their names, and plain values, but no functions."""
-        modules = {
-            name: value.__name__ for name, value in self.names.items() if isinstance(value, ModuleType)
-        }
+        """Return what can be stored: plain values, and where to import modules and functions from."""
+        imports = {name: path for name, value in self.names.items() if (path := _import_path(value))}
         values = {name: value for name, value in self.names.items() if _is_storable(value)}
         kept = {key: getattr(self, key) for key in ("text", "frame", "columns", "terms", "checksum")}
-        return {**kept, "modules": modules, "values": values}
+        return {**kept, "imports": imports, "values": values}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Formula:
         """Restore a formula."""
         names = dict(state["values"])
-        for name, module in state["modules"].items():
-            try:
-                names[name] = importlib.import_module(module)
-            except ImportError:
-                continue  # Only predictions need it, and they say what is missing.
+        for name, (module, attribute) in state["imports"].items():
+            # Only predictions need it, and they say what is missing.
+            with suppress(ImportError, AttributeError):
+                found = importlib.import_module(module)
+                names[name] = getattr(found, attribute) if attribute else found
         self = cls(state["text"], state["frame"], names)
         self.columns, self.terms, self.checksum = state["columns"], state["terms"], state["checksum"]
         return self
 
 
+def _snapshot(value: Any) -> Any:
+    """Copy a variable that the user could change in place."""
+    return copy.copy(value) if isinstance(value, np.ndarray | list | dict | pd.Series) else value
+
+
+def _import_path(value: Any) -> tuple[str, str] | None:
+    """Return the module, and the name in it, under which another process can find a module or function."""
+    if isinstance(value, ModuleType):
+        return value.__name__, ""
+    if not callable(value):
+        return None
+    module, name = getattr(value, "__module__", "numpy"), getattr(value, "__name__", "")
+    is_importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is value
+    return (module, name) if is_importable else None
+
+
 def _is_storable(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _is_storable(list(value.items()))
     if isinstance(value, list | tuple):
         return all(_is_storable(item) for item in value)
-    return isinstance(value, bool | int | float | str) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-    )
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufU"
+    return isinstance(value, bool | int | float | str)

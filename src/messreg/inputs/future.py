@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -73,8 +77,23 @@ def future_regressors(
 def _following(periods: pd.Index, steps: int) -> pd.Index:
     """Continue the periods' labels where they can be counted on; otherwise number the steps "+1", "+2"."""
     ahead = range(1, steps + 1)
-    if isinstance(periods, pd.DatetimeIndex) and (frequency := pd.infer_freq(periods)):
-        return pd.date_range(periods[-1], periods=steps + 1, freq=frequency)[1:]
-    if isinstance(periods, pd.PeriodIndex) or (periods.dtype.kind in "iu" and periods[-1] < 10_000):
-        return pd.Index([periods[-1] + step * (periods[-1] - periods[-2]) for step in ahead])
+    if (gap := _gap(periods)) is not None:
+        return pd.Index([periods[-1] + step * gap for step in ahead])
+    with suppress(ValueError):
+        spans = pd.Index([pd.Period(str(label)) for label in periods])
+        if isinstance(spans, pd.PeriodIndex) and list(map(str, spans)) == list(periods):
+            return _following(spans, steps).astype(str)
     return pd.Index([f"+{step}" for step in ahead])
+
+
+def _gap(periods: pd.Index) -> Any:
+    """Return what leads from each period to the next, or None."""
+    gaps = []
+    if isinstance(periods, pd.DatetimeIndex):
+        months = 12 * (periods[1].year - periods[0].year) + periods[1].month - periods[0].month
+        gaps = [pd.offsets.MonthEnd(months), pd.DateOffset(months=months), pd.offsets.BDay()]
+    # A number that has a second reading, as 200112 does, may not be followed by the next number.
+    is_number = periods.dtype.kind in "iuf" and len(order_periods(periods).clocks) == 1
+    if is_number or isinstance(periods, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        gaps.append(periods[1] - periods[0])
+    return next((gap for gap in gaps if all(a + gap == b for a, b in pairwise(periods))), None)

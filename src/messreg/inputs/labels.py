@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from messreg._typing import Array
 from messreg.weights.ids import as_index, is_default, is_row_numbers, some
 
 
@@ -70,6 +71,31 @@ def row_values(given: Any, keyword: str, index: pd.Index, frame: pd.DataFrame | 
         if isinstance(given, pd.Series)
         else values
     )
+
+
+def by_position(given: Any) -> Any:
+    """Strip a Series of its labels, to go with bare arrays, which have none to line it up by."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    return given.reset_index(drop=True) if isinstance(given, pd.Series | pd.DataFrame) else given
+
+
+def source_of(
+    given: Any, rows: Array, values: pd.Index, index: pd.Index, frame: pd.DataFrame | None
+) -> tuple[Any, int | None]:
+    """The name and the index level under which to look for an id in new data; None for what is unknown.
+
+    `values` are the ids of some of the `rows`.
+    """
+    name = given if pd.api.types.is_scalar(given) else getattr(given, "name", None)
+    is_column = name is not None and frame is not None and name in frame
+    if is_column and isinstance(given, pd.Series) and not given.equals(frame[name]):  # type: ignore[index]
+        name = None
+    if not is_row_numbers(index):
+        for level, label in enumerate(index.names):
+            if index[rows].get_level_values(level).tolist() == values.tolist():
+                return label if name is None else name, level
+    return name, None
 
 
 def panel_values(

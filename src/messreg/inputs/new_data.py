@@ -1,8 +1,8 @@
-"""Read the data given for a prediction, and find its rows among the sample's."""
+"""Read the data given for a prediction."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,10 @@ import pandas as pd
 from messreg._options import reject_keywords
 from messreg._typing import Array
 from messreg.inputs.aligned import Description, Observations
-from messreg.inputs.alignment import match_ids
 from messreg.inputs.columns import as_frame, numbers, read_traits
 from messreg.inputs.formula import Formula
-from messreg.inputs.labels import row_values
-from messreg.inputs.periods import match_periods
-from messreg.weights.ids import as_index, is_default, is_row_numbers, some
+from messreg.inputs.labels import by_position, row_values
+from messreg.weights.ids import as_index, is_row_numbers, some
 
 
 @dataclass(frozen=True)
@@ -40,6 +38,16 @@ class NewData:
         reject_keywords("predict", unknown, cls)
         return cls(exog, transform, **keywords)
 
+    @property
+    def weights(self) -> dict[str, Any]:
+        """The weights that were given, by keyword."""
+        return {key: getattr(self, key) for key in ("W", "W_lag", "M") if getattr(self, key) is not None}
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing was given, so that the prediction is the sample's."""
+        return all(value is None for key, value in vars(self).items() if key != "transform")
+
 
 @dataclass(frozen=True)
 class Given:
@@ -51,8 +59,8 @@ class Given:
     frame: pd.DataFrame | None
     entity: pd.Index | None
     time: pd.Index | None
-    y: Array | None
-    traits: Array | None
+    y: Array | None = None
+    traits: Array | None = None
 
     def names(self) -> pd.Index:
         """Return what to call each row in a message."""
@@ -62,13 +70,14 @@ class Given:
 
     def is_complete(self) -> Array:
         """Return which rows have all their regressors."""
-        return ~np.isnan(self.x).any(axis=1)
+        return np.asarray(~np.isnan(self.x).any(axis=1))
 
     def were_dropped(self, data: Observations) -> Array:
         """Return which rows have the label of one that the fit dropped."""
-        if not self.labelled and len(self.index) != len(data.index):
-            return np.zeros(len(self.index), dtype=bool)
-        return self.index.isin(data.index.delete(data.sample.rows))
+        if self.index.nlevels != data.index.nlevels or not (self.labelled or len(self.x) == len(data.index)):
+            return np.zeros(len(self.x), dtype=bool)
+        labels = data.index if self.labelled else self.index
+        return self.index.isin(labels.delete(data.sample.rows))
 
 
 def _regressors(values: Any, about: Description) -> Array:
@@ -80,123 +89,115 @@ def _regressors(values: Any, about: Description) -> Array:
             f"exog lacks the columns {some([name for name in about.x_names if name not in values])}."
         )
     x = numbers(values, "exog")[0]
+    if np.ndim(values) == 1 and len(about.x_names) > 1:
+        x = x.T
     for names in (about.given_names, about.x_names, about.regressors):
         if x.shape[1] == len(names):
             return x[:, [names.index(name) for name in about.x_names]]
     raise ValueError(f"exog has {x.shape[1]} columns, but the model's are {about.given_names}.")
 
 
-def _ids(
-    given: Any, keyword: str, about: Description, index: pd.Index, frame: pd.DataFrame | None
-) -> pd.Index | None:
+def _design(exog: Any, transform: bool, about: Description, formula: Formula | None) -> tuple[Any, Array]:
+    """Return the new data, as a frame if it can be one, and its regressors."""
+    uses_formula = formula is not None and transform
+    if isinstance(exog, pd.Series):
+        # As in statsmodels, a Series is one row unless it can be the model's one column.
+        is_row = not is_row_numbers(exog.index) and exog.index.isin(_inputs(about, formula)).any()
+        exog = exog.to_frame().T.infer_objects() if is_row else exog.to_frame()
+    if (
+        uses_formula
+        and isinstance(exog, np.ndarray | list)
+        and not getattr(np.asarray(exog).dtype, "names", 0)
+    ):
+        raise TypeError(
+            "The model has a formula, so pass a DataFrame; or a design matrix with transform=False."
+        )
+    if formula is None or not uses_formula:
+        return exog, _regressors(exog, about)
+    frame = as_frame(exog)
+    design = formula.design(frame)
+    for columns, pattern in about.unused:
+        design[(design[:, [formula.columns.index(name) for name in columns]] == pattern).all(axis=1)] = np.nan
+    return frame, design[:, [formula.columns.index(name) for name in about.x_names]]
+
+
+def _inputs(about: Description, formula: Formula | None) -> list[Any]:
+    return [*about.x_names, *([] if formula is None or formula.frame is None else formula.frame.columns)]
+
+
+def _ids(given: Any, keyword: str, about: Description, exog: Any, index: pd.Index) -> pd.Index | None:
+    """Return the ids that were passed, or those that stand where the model found its own."""
+    frame = exog if isinstance(exog, pd.DataFrame) else None
+    key, level = about.keys.get(keyword), about.levels.get(keyword)
+    if given is None and key is not None and (key in index.names or (frame is not None and key in frame)):
+        given = key
+    elif given is None and level is not None and index.nlevels == len(about.levels):
+        given = None if is_row_numbers(index) else index.get_level_values(level)
     if given is None:
-        key = about.keys.get(keyword)
-        if key is not None and (key in index.names or (frame is not None and key in frame)):
-            given = key
-        elif "effects" in about.settings and index.nlevels == 2 and not about.keys:
-            given = index.get_level_values(int(keyword == "time"))
-    return None if given is None else as_index(row_values(given, keyword, index, frame))
+        return None
+    return as_index(row_values(by_position(given) if frame is None else given, keyword, index, frame))
+
+
+def _outcomes(endog: Any, index: pd.Index, labelled: bool) -> Array:
+    if labelled and isinstance(endog, pd.Series) and not endog.index.equals(index):
+        raise ValueError("The index of endog is not the new data's. Line it up, or pass endog.to_numpy().")
+    y = numbers(endog, "endog")[0]
+    if y.shape != (len(index), 1) or np.isinf(y).any():
+        raise ValueError(f"endog must have a number, or NaN, for each of the {len(index):,} rows to predict.")
+    return y[:, 0]
+
+
+def _own_rows(about: Description, data: Observations, order: Array) -> Given:
+    sample = data.sample
+    entity = sample.units[sample.unit[order]] if about.has_ids else None
+    time = None if sample.periods is None else sample.periods[sample.period[order]]
+    return Given(data.x[order], data.index[sample.rows[order]], about.labelled, None, entity, time)
+
+
+def _other_rows(new: NewData, about: Description, formula: Formula | None) -> Given:
+    exog, x = _design(new.exog, new.transform, about, formula)
+    if not len(x):
+        raise ValueError("The new data has no rows.")
+    if (infinite := np.isinf(x).any(axis=0)).any():
+        raise ValueError(f"The new data has infinite values in {some(np.array(about.x_names)[infinite])}.")
+    frame = exog if isinstance(exog, pd.DataFrame) else None
+    index = pd.RangeIndex(len(x)) if frame is None else frame.index
+    if new.time is not None and not about.is_panel:
+        raise TypeError("A cross-section has no periods, so it takes no time=.")
+    entity, time = _ids(new.entity, "entity", about, exog, index), _ids(new.time, "time", about, exog, index)
+    if about.is_panel and (entity is None) != (time is None):
+        if new.entity is not None or new.time is not None:
+            raise ValueError(
+                "The rows of a panel need both ids: pass entity= and time=, or put both in the data."
+            )
+        # One of them may be there only as a regressor, as the year is in a trend.
+        entity = time = None
+    return Given(x, index, frame is not None, frame, entity, time)
 
 
 def read_new_data(
     new: NewData, about: Description, data: Observations, formula: Formula | None, order: Array
 ) -> Given:
     """Return the given rows; without any, the sample's own, which ``order`` puts in the user's order."""
-    sample = data.sample
-    if new.exog is None:
-        entity = sample.units[sample.unit[order]] if about.has_ids else None
-        time = None if sample.periods is None else sample.periods[sample.period[order]]
-        return Given(
-            data.x[order], data.index[sample.rows[order]], about.labelled, None, entity, time, None, None
-        )
-    exog = new.exog
-    if formula is not None and new.transform:
-        if isinstance(exog, np.ndarray) and exog.dtype.names is None:
-            raise TypeError(
-                "The model has a formula, so pass a DataFrame; or a design matrix with transform=False."
-            )
-        exog = as_frame(exog)
-        x = formula.design(exog)[:, [formula.columns.index(name) for name in about.x_names]]
-    else:
-        x = _regressors(exog, about)
-    if np.isinf(x).any():
-        raise ValueError(
-            f"The new data has infinite values in {some(np.array(about.x_names)[np.isinf(x).any(axis=0)].tolist())}."
-        )
-    labelled = isinstance(exog, pd.DataFrame | pd.Series)
-    frame = exog if isinstance(exog, pd.DataFrame) else None
-    index = exog.index if labelled else pd.RangeIndex(len(x))
-    entity, time = (
-        _ids(new.entity, "entity", about, index, frame),
-        _ids(new.time, "time", about, index, frame),
+    if new.exog is None and (new.entity is not None or new.time is not None):
+        raise ValueError("entity= and time= are the ids of the rows of exog, which was not given.")
+    given = _own_rows(about, data, order) if new.exog is None else _other_rows(new, about, formula)
+    if new.endog is not None:
+        given = replace(given, y=_outcomes(new.endog, given.index, given.labelled))
+    names, frame = about.settings.get("similarity"), given.frame
+    if names is None and new.similarity is not None:
+        raise TypeError("Only SimilaritySAR takes similarity=.")
+    if new.similarity is not None or (names and frame is not None and any(name in frame for name in names)):
+        given = replace(given, traits=_traits(new.similarity, names or [], given))
+    return given
+
+
+def _traits(similarity: Any, names: list[str], given: Given) -> Array | None:
+    if similarity is None and not all(name in given.frame for name in names):  # type: ignore[operator]
+        raise ValueError(f"The new data has only some of the similarity columns, {some(names)}. Give it all.")
+    values, found = read_traits(
+        names if similarity is None else similarity, given.frame, given.index, given.labelled
     )
-    if (
-        entity is None
-        and sample.periods is None
-        and about.has_ids
-        and not about.keys
-        and not is_row_numbers(index)
-    ):
-        entity = as_index(index) if sample.units.isin(data.index).all() else None
-    if (
-        sample.periods is not None
-        and (entity is None or time is None)
-        and not (entity is None and time is None)
-    ):
-        raise ValueError(
-            "The rows of a panel need both ids: pass entity= and time=, or put both in the data."
-        )
-
-    y = None if new.endog is None else numbers(new.endog, "endog")[0][:, 0]
-    if y is not None and len(y) != len(x):
-        raise ValueError(f"endog has {len(y):,} rows, but the new data has {len(x):,}.")
-    traits, names = None, about.settings.get("similarity")
-    if new.similarity is not None or (names and frame is not None and all(name in frame for name in names)):
-        traits = read_traits(names if new.similarity is None else new.similarity, frame, index)[0]
-    return Given(x, index, labelled, frame, entity, time, y, traits)
-
-
-def locate(
-    given: Given, data: Observations, about: Description, order: Array, is_dynamic: bool, may_be_new: bool
-) -> Array:
-    """Return each given row's place in the sample, or −1."""
-    sample = data.sample
-    if given.entity is not None:
-        cells = np.full((len(sample.units) + 1, sample.period.max() + 2), -1)
-        cells[sample.unit, sample.period] = np.arange(len(sample.rows))
-        period: Any = 0
-        if sample.periods is not None and given.time is not None:
-            codes, distinct = given.time.factorize()
-            period = np.r_[match_periods(distinct, list(sample.periods)), -1][codes]
-        if (repeated := given.names().duplicated()).any():
-            raise ValueError(f"The new data has more than one row for {some(given.names()[repeated])}.")
-        return cells[match_ids(given.entity, sample.units), period]
-
-    place = np.full(len(data.index) + 1, -1)
-    place[sample.rows] = np.arange(len(sample.rows))
-    size = len(given.x)
-    if given.labelled and about.labelled and not is_default(given.index) and data.index.is_unique:
-        return place[data.index.get_indexer(given.index)]
-    if (
-        given.labelled
-        and size == len(data.index)
-        and is_row_numbers(data.index)
-        and not given.index.equals(data.index)
-    ):
-        raise ValueError(
-            "The new data has no ids and its row labels were reset, so its rows cannot be matched to the fit's. "
-            "Keep the labels or the id column, pass entity=, or pass an array to match by position."
-        )
-    candidates = [place[:-1], order, *([order[sample.period[order] > 0]] if is_dynamic else [])]
-    for rows in candidates:
-        if len(rows) == size:
-            return rows
-    if may_be_new and sample.periods is None:
-        # A frame that extends the sample's keeps its labels.
-        if size > len(data.index) and given.labelled and given.index[: len(data.index)].equals(data.index):
-            return np.r_[place[:-1], np.full(size - len(data.index), -1)]
-        return np.full(size, -1)
-    raise ValueError(
-        f"The new data has {size:,} rows without ids, but the fit had {len(order):,}. Each prediction depends on "
-        "the neighbours' regressors, so give every row, or say which these are with entity= (and time=)."
-    )
+    if len(found) != len(names) or np.isinf(values).any():
+        raise ValueError(f"similarity must have a finite column for each of {some(names)}.")
+    return values[:, [found.index(name) for name in names]] if set(found) == set(names) else values

@@ -114,8 +114,8 @@ class SpatialModel(Construction, Likelihood):
         -------
         ndarray
         """
-        which = kwargs.pop("which", "mean")
-        return np.asarray(predict(self, params, NewData.of(exog, False, kwargs), which, Run()))
+        which, transform = kwargs.pop("which", "mean"), kwargs.pop("transform", False)
+        return np.asarray(predict(self, params, NewData.of(exog, transform, kwargs), which, Run()))
 
     def simulate(
         self,

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from messreg._options import check_option, reject_keywords
 from messreg._typing import Array
@@ -19,9 +19,16 @@ from messreg.inputs.aligned import (
     distinct_matrices,
 )
 from messreg.inputs.alignment import Sample, align_cross_section
-from messreg.inputs.columns import Table, is_constant
-from messreg.inputs.design import check_regressors, requested_lags, useful_lags
+from messreg.inputs.columns import Table
+from messreg.inputs.design import (
+    absorbed_constant,
+    check_regressors,
+    requested_lags,
+    unused_categories,
+    useful_lags,
+)
 from messreg.inputs.formula import caller_namespace
+from messreg.inputs.labels import by_position, source_of
 from messreg.models.parts import ModelParts
 from messreg.weights.ids import is_row_numbers, some
 
@@ -76,43 +83,56 @@ class Construction(ModelParts):
     ) -> None:
         """Match the rows to the weights, check the regressors, and become a model."""
         check_option("value of missing", missing, ("drop", "raise", "none"))
-        settings = settings or {}
+        if not table.labelled:
+            ids = {key: by_position(value) for key, value in ids.items()}
         sample = self._align(weights, table, ids, table.complete(missing, traits))
         if len(sample.rows) < len(table.y):
             self._report_dropped(table, sample, missing)
         localise = len(sample.units) >= _LOCALISE_FROM and self._needs_probes(sample)
         sample, rank = arrange(sample, self._is_dynamic, localise)
 
-        x, names = table.x[sample.rows], table.x_names
-        constant = [j for j in range(len(names)) if is_constant(x[:, j])] if "effects" in settings else []
-        if constant and (len(constant) == 1 or names[constant[0]] in ("Intercept", "const")):
-            # Only the intercept goes in silence: a named variable that happens to be constant is reported.
-            if table.formula is None or names[constant[0]] == "Intercept":
-                x, names = np.delete(x, constant[0], axis=1), names[: constant[0]] + names[constant[0] + 1 :]
-        self._formula = table.formula
-        self._observations: Observations | None = Observations(
-            sample,
-            table.y[sample.rows],
-            x,
-            None if traits is None else traits[sample.rows],
-            table.index,
-            rank,
-        )
-        self._about = Description(
-            table.y_name,
-            table.x_names,
-            names,
-            [],
-            table.labelled,
-            settings,
-            {key: value for key, value in ids.items() if value is not None and pd.api.types.is_scalar(value)},
-            ids["entity"] is not None or sample.periods is not None or not is_row_numbers(table.index),
-            {key: len(group) for key, group in sample.matrices.items()},
-        )
+        x = table.x[sample.rows]
+        self._formula, self._about = table.formula, self._describe(table, sample, x, ids, settings or {})
+        if self._about.x_names != table.x_names:
+            x = x[:, [table.x_names.index(name) for name in self._about.x_names]]
+        traits = None if traits is None else traits[sample.rows]
+        self._observations = Observations(sample, table.y[sample.rows], x, traits, table.index, rank)
         self._check_design(durbin)
         self._register()
         if table.formula is not None:
             self.data.frame = table.frame
+
+    def _describe(
+        self, table: Table, sample: Sample, x: Array, ids: dict[str, Any], settings: dict[str, Any]
+    ) -> Description:
+        names, formula = table.x_names, table.formula
+        surplus = absorbed_constant(x, names, formula is not None) if "effects" in settings else []
+        unused: list[tuple[list[str], list[float]]] = []
+        if formula is not None and (self._is_dynamic or len(x) < len(table.x)):
+            dummies, unused = unused_categories(x[sample.period >= self._is_dynamic], names, formula.terms)
+            surplus += dummies
+        few = np.linspace(0, len(x) - 1, min(len(x), 200)).astype(int)
+        values = {"entity": sample.units[sample.unit[few]]}
+        if sample.periods is not None:
+            values["time"] = sample.periods[sample.period[few]]
+        sources = {
+            key: source_of(ids[key], sample.rows[few], values[key], table.index, table.frame)
+            for key in values
+        }
+        has_ids = ids["entity"] is not None or sample.periods is not None
+        return Description(
+            y_name=table.y_name,
+            given_names=names,
+            x_names=[name for name in names if name not in surplus],
+            lagged=[],
+            labelled=table.labelled,
+            settings=settings,
+            keys={key: name for key, (name, _) in sources.items() if name is not None},
+            levels={key: level for key, (_, level) in sources.items() if level is not None},
+            has_ids=has_ids or (not is_row_numbers(table.index) and table.index.is_unique),
+            counts={key: len(group) for key, group in sample.matrices.items()},
+            unused=unused,
+        )
 
     @staticmethod
     def _align(weights: dict[str, Any], table: Table, ids: dict[str, Any], keep: Array) -> Sample:
@@ -146,11 +166,14 @@ class Construction(ModelParts):
             useful = useful_lags(x, matrix.times(x[:, wanted]), x[:, wanted], islands, centre)
             self._about = replace(about, lagged=np.array(wanted)[useful].tolist())
             self._check_size(spare, len(self._about.regressors))
+        self._check_names()
+
+    def _check_names(self) -> None:
         names = self._param_names
-        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(
                 f"Two parameters would be named {some(repeated)}. Rename that column: the model itself uses the "
-                f"names {some(names[len(about.x_names) :], 20)}."
+                f"names {some(names[len(self._about.x_names) :], 20)}."
             )
 
     def _check_size(self, observations: int, regressors: int) -> None:

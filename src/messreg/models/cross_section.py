@@ -149,7 +149,7 @@ class MESS(_CrossSection):
     References
     ----------
     Debarsy, Jin and Lee, "Large sample properties of the matrix exponential spatial specification with an
-    application to FDI", supplement.
+    application to FDI" (its supplement).
 
     Examples
     --------

@@ -154,7 +154,7 @@ class MESDPS(_DynamicPanel):
     {_PARAMETERS}
     References
     ----------
-    Yang, on unified M-estimation of matrix exponential spatial dynamic panel specifications.
+    Ye Yang, "Unified M-estimation of Matrix Exponential Dynamic Panel Specification".
     """
     _estimators: ClassVar = _ESTIMATORS
     _symbols = ("tau", "alpha")
@@ -180,7 +180,8 @@ class SDPD(_DynamicPanel):
 
     References
     ----------
-    Z. Yang, on unified M-estimation of fixed-effects spatial dynamic models with short panels, supplement.
+    Zhenlin Yang, "Unified M-Estimation of Fixed-Effects Spatial Dynamic Models with Short Panels" (its
+    supplement).
     """
     _estimators: ClassVar = {**_ESTIMATORS, "fqml": ("nonrobust",)}
     _is_exponential = False

@@ -93,7 +93,8 @@ class FEMESSPanel(PanelModel, StaticModel):
 
     References
     ----------
-    Yang, Doğan and Taşpınar, on M-estimation of unbalanced MESS panels, appendix.
+    Yang, Doğan and Taşpınar, "Estimation of Matrix Exponential Unbalanced Panel Data Model with Fixed
+    Effects" (its web appendix).
     """
 
     __module__ = "messreg"

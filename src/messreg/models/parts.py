@@ -21,7 +21,6 @@ from messreg.inputs.aligned import (
     as_dict,
     distinct_matrices,
     unit_graphs,
-    without_rows,
 )
 from messreg.inputs.alignment import Sample
 from messreg.inputs.columns import is_constant
@@ -100,7 +99,7 @@ class ModelParts(LikelihoodModel):
 
     @cached_property
     def _effects(self) -> Effects | None:
-        if "effects" not in self._about.settings:
+        if not self._about.is_panel:
             return None
         sample, fitted = self._data.sample, self._fitted
         period = sample.period[fitted] - self._is_dynamic
@@ -149,11 +148,13 @@ class ModelParts(LikelihoodModel):
     def _bare(self: Self, observations: Observations | None) -> Self:
         other = object.__new__(type(self))
         other._about, other._observations = self._about, observations
-        other._formula = self._formula if observations is not None else without_rows(self._formula)
+        other._formula = self._formula
+        if observations is None and self._formula is not None:
+            other._formula = self._formula.without_rows()
         return other
 
     def _label(self, values: Array, fitted_only: bool = False) -> pd.Series | Array:
-        """Put values of the sample's rows, or of its fitted rows, in the user's order and under their labels."""
+        """Put values of the sample's rows, or of its fitted ones, in the user's order, with labels."""
         order = self._user_order
         if fitted_only and self._is_dynamic:
             whole = np.zeros(len(order))
@@ -174,7 +175,7 @@ class ModelParts(LikelihoodModel):
         if data is not None:
             order = self._user_order
             y, x, labels = data.y[order], self._design[order], data.index[data.sample.rows[order]]
-        has_constant = "effects" not in about.settings and data is not None and self._has_constant()
+        has_constant = not about.is_panel and data is not None and self._has_constant()
         if about.labelled:
             y, x = (
                 pd.Series(y, labels, name=about.y_name),
@@ -187,7 +188,7 @@ class ModelParts(LikelihoodModel):
         self._init_keys = [
             *about.counts,
             "entity",
-            *(["time", "effects"] if "effects" in about.settings else []),
+            *(["time", "effects"] if about.is_panel else []),
         ]
         if self._formula is not None:
             self.formula = self.data.formula = self._formula.text

@@ -61,7 +61,7 @@ class SimilaritySAR(SpatialModel):
 
     References
     ----------
-    Lieberman and Rossi, on spatial autoregression with similarity-based weights.
+    Lieberman and Rossi, "Inference in a similarity-based spatial autoregressive model".
     """
 
     __module__ = "messreg"
@@ -84,7 +84,9 @@ class SimilaritySAR(SpatialModel):
         check_option("kernel", kernel, ("exponential", "inverse"))
         if similarity is None:
             raise ValueError("SimilaritySAR needs similarity: the columns on which units are compared.")
-        traits, names = read_traits(similarity, table.frame, table.index)
+        traits, names = read_traits(similarity, table.frame, table.index, table.labelled)
+        if entity is None and not table.index.is_unique:
+            entity = np.arange(len(table.y))
         settings = {"kernel": kernel, "similarity": names, "initial": initial}
         self._prepare(table, {}, {"entity": entity}, missing, settings=settings, traits=traits)
         self._check_traits(names)

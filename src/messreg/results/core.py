@@ -112,7 +112,7 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
             values = process.errors() if name == "wresid" else process.mean(model._rows)
             values = model._rows.y - values if name == "resid" else values
             self._cache[name] = np.asarray(model._label(values, fitted_only=True))
-        return self._cache[name]
+        return self._cache[name].copy()
 
     @property
     def fittedvalues(self) -> Any:
@@ -139,7 +139,7 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
 
     @property
     def spectral_radius(self) -> float:
-        """The spectral radius of a dynamic model's transition matrix. The process is stable if it is below 1."""
+        """The spectral radius of a dynamic model's transition matrix: below 1, the process is stable."""
         if not self.model._is_dynamic:
             raise AttributeError("Only a dynamic model has a spectral_radius.")
         derived = self._record.derived
@@ -149,7 +149,7 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
 
     def _fixed_effects(self, kind: str) -> pd.Series | None:
         model = self.model
-        if "effects" not in model._about.settings:
+        if not model._about.is_panel:
             raise AttributeError(f"Only a panel model has {kind}_effects.")
         if model._observations is None or model.effects not in (kind, "both"):
             return None
@@ -206,8 +206,9 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
         covariance = self.cov_params_default
         if self.converged and (cov_type, ordered) != (record.cov_type, record.ordered):
             covariance = model._covariance_at(self.params, plan, run)
-            changes = {"covariance_cautions": run.cautions, "columns": max(record.columns, run.columns)}
-            record = replace(record, **changes)
+            record = replace(
+                record, covariance_cautions=run.cautions, columns=max(record.columns, run.columns)
+            )
         other = SpatialResults(
             model, self.params.copy(), covariance, replace(record, cov_type=cov_type, ordered=ordered)
         )
@@ -220,6 +221,12 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
         raise NotImplementedError(
             "statsmodels' covariances treat rows as independent. Use get_robustcov_results."
         )
+
+    def initialize(self, model: SpatialModel, params: Array, **kwargs: Any) -> None:
+        """Set the model and the parameters, once: other values would not match the covariance."""
+        if "params" in vars(self):
+            raise NotImplementedError("A result cannot be given other parameters. Use model.predict(params).")
+        super().initialize(model, params, **kwargs)
 
     def remove_data(self) -> None:
         """Let go of the data and the weights. Tables and tests of the parameters still work.

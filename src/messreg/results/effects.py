@@ -19,6 +19,7 @@ from messreg.inputs.columns import is_constant
 from messreg.results import figures
 from messreg.results.part import ResultsPart, inference_frame
 from messreg.results.tables import Summary, estimate_tables
+from messreg.weights.ids import some
 
 _KINDS = ["direct", "indirect", "total"]
 # The most units whose effects on all others are averaged in `Impacts.by_order`.
@@ -54,8 +55,8 @@ class Effects(ResultsPart):
             raise ValueError("A static model has no long run apart from its short one. Use impacts().")
         if self.spectral_radius >= 1:
             raise ValueError(
-                f"The fitted process is unstable (spectral radius {self.spectral_radius:.3f}), so it has no long "
-                "run. impacts(horizon='short') and impulse_response() still apply."
+                f"The fitted process is unstable (spectral radius {self.spectral_radius:.3f}), so it has no "
+                "long run. impacts(horizon='short') and impulse_response() still apply."
             )
         return Impacts(self, multipliers.long_run, "Long-run impacts")
 
@@ -110,42 +111,26 @@ class _EffectTable:
         raise NotImplementedError
 
     def _chosen(self, variables: str | Sequence[str] | None) -> list[str]:
-        chosen = (
-            self.variables
-            if variables is None
-            else [variables]
-            if isinstance(variables, str)
-            else list(variables)
-        )
+        if variables is None:
+            return self.variables
+        chosen = [variables] if isinstance(variables, str) else list(variables)
         for name in chosen:
             check_option("variable", name, self.variables)
         return chosen
 
     def _entangled(self) -> list[str]:
-        """Return the regressors that share a data column with another term, as in x and I(x**2)."""
+        """Return the regressors that cannot change alone: those of x and I(x**2), of x:z, or of a spline."""
         formula = self._model._formula
-        if formula is None or formula.frame is None:
+        if formula is None:
             return []
-        uses = {
-            term: {
-                name
-                for name in formula.frame
-                if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", term)
-            }
-            for term in formula.terms
-        }
-        shared = [
-            term
-            for term, names in uses.items()
-            if any(names & others for other, others in uses.items() if other != term)
-            or (
-                len(formula.terms[term]) > 1
-                and "[T." not in formula.terms[term][0]
-                and "(" in term
-                and term[:2] != "C("
-            )
-        ]
-        return [name for term in shared for name in formula.terms[term] if name in self.variables]
+        reads = {term: formula.reads(term) for term in formula.terms}
+        entangled = []
+        for term, columns in formula.terms.items():
+            shares = any(reads[term] & reads[other] for other in reads if other != term)
+            is_basis = len(columns) > 1 and re.match(r"(bs|cr|cc|te|poly)\(", term)
+            if shares or is_basis or (":" in term and len(reads[term]) > 1):
+                entangled += [name for name in columns if name in self.variables]
+        return entangled
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the effects as printable tables.
@@ -170,8 +155,8 @@ class _EffectTable:
         notes = [] if self._results.converged else ["The fit did NOT converge, so these are not estimates."]
         if entangled := self._entangled():
             notes.append(
-                f"{', '.join(entangled)} enter through an interaction or a power: each impact is that of the "
-                "column alone, with the others held fixed. Use predict() on changed data for the whole effect."
+                f"In an interaction or a power ({some(entangled, 8)}), each impact is that of the column "
+                "alone, with the others held fixed. Use predict() on changed data for the whole effect."
             )
         notes.append(
             "Direct: on the unit whose regressor changes. Indirect: on all others. Delta-method errors."
@@ -222,11 +207,12 @@ class Impacts(_EffectTable):
         sample, keys, order = model._data.sample, model._about.keys, model._user_order
         if model._is_dynamic:
             order = pd.unique(sample.unit[order])
-        index = sample.units[self._effect.unit[order]].rename(keys.get("entity", sample.units.name))
+        index = sample.units[self._effect.unit[order]]
+        if index.nlevels == 1:
+            index = index.rename(keys.get("entity", index.name))
         if sample.periods is not None and not model._is_dynamic:
-            index = pd.MultiIndex.from_arrays(
-                [index, sample.periods[sample.period[order]].rename(keys.get("time"))]
-            )
+            periods = sample.periods[sample.period[order]].rename(keys.get("time"))
+            index = pd.MultiIndex.from_arrays([index, periods])
         columns = pd.MultiIndex.from_product(
             [self.variables, [*_KINDS, "emitted"]], names=["variable", "effect"]
         )
@@ -251,7 +237,7 @@ class Impacts(_EffectTable):
         system = effect.rows.system
         carriers = [*system.outcome.matrices, *(system.lag.matrices if system.lag else ()), effect.lag]
         links = [abs(matrix.csr) for matrix in carriers if matrix is not None]
-        if "kernel" in self._model._about.settings:
+        if self._model._about.is_similarity:
             raise ValueError("In the similarity model every unit is a neighbour of every other. See weights.")
         graph = sum(links, sparse.csr_array((size, size))).T
         sources = np.random.default_rng(0).permutation(size)[:_MOST_SOURCES]

@@ -68,13 +68,14 @@ def decay(effects: pd.Series, outcome: str, ax: Any) -> Any:
     return ax.figure
 
 
-def profile(values: pd.Series, estimate: float, estimator: str, alpha: float, ax: Any) -> Any:
-    """Draw a profile likelihood, with the level that bounds its interval."""
+def profile(values: pd.Series, estimate: float, estimator: str, alpha: float | None, ax: Any) -> Any:
+    """Draw a profile likelihood; with ``alpha``, also the level that bounds its interval."""
     ax = _axes(ax, f"Profile likelihood of {values.index.name}", values.index.name, "Log-likelihood")
     ax.plot(values.index, values)
     ax.axvline(estimate, color="C1", label=f"estimate ({estimator})")
-    cut = values.max() - stats.chi2.isf(alpha, 1) / 2
-    ax.axhline(cut, color="0.4", linestyle="--", label=f"{1 - alpha:.0%} likelihood-ratio level")
+    if alpha is not None:
+        cut = values.max() - stats.chi2.isf(alpha, 1) / 2
+        ax.axhline(cut, color="0.4", linestyle="--", label=f"{1 - alpha:.0%} likelihood-ratio level")
     ax.legend()
     return ax.figure
 

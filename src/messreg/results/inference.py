@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
 
+from messreg._options import check_option
 from messreg._typing import Array
 from messreg.estimators.solvers import differentiate
 from messreg.results.part import ResultsPart, inference_frame
@@ -62,7 +63,7 @@ class Inference(ResultsPart):
                 "These parameters have no standard errors, so they cannot be tested. See the summary."
             )
         if invcov is None:
-            # In their own units, a coefficient of dollars beside one of a rate would look like a loss of rank.
+            # Unscaled, a coefficient of dollars beside one of a rate would look like a loss of rank.
             size = np.sqrt(np.einsum("ia,ab,ib->i", contrasts, covariance, contrasts))[:, None]
             size[size == 0] = 1
             contrasts, values = contrasts / size, values / size
@@ -77,10 +78,8 @@ class Inference(ResultsPart):
         pick = (np.array(names)[:, None] == np.array(self.param_names)).astype(float)
         data = SimpleNamespace(cov_names=names, param_names=names, design_info=spec, model_spec=spec)
         plain = LikelihoodModelResults(SimpleNamespace(data=data), pick @ self.params, use_t=self.use_t)
-        plain.cov_params_default, plain.df_resid = (
-            pick @ np.nan_to_num(self.cov_params_default) @ pick.T,
-            self.df_resid,
-        )
+        plain.cov_params_default = pick @ np.nan_to_num(self.cov_params_default) @ pick.T
+        plain.df_resid = self.df_resid
         return plain
 
     def wald_test_terms(
@@ -146,6 +145,12 @@ class Inference(ResultsPart):
         formula = self.model._formula
         if formula is None or not self.converged:
             raise ValueError("Pairwise tests need a converged fit of a model that was made from a formula.")
+        categorical = [
+            term
+            for term, columns in formula.terms.items()
+            if ":" not in term and all(name.endswith("]") and name in self.param_names for name in columns)
+        ]
+        check_option("categorical term with all its levels in the model", term_name, categorical)
         # The design's own columns, with the intercept that the effects absorbed, so that its slices are right.
         plain = self._plain(formula.columns, formula.specification())
         return t_test_pairwise(plain, term_name, method=method, alpha=alpha, factor_labels=factor_labels)
@@ -168,35 +173,14 @@ class Inference(ResultsPart):
         if not (is_ols or isinstance(other, Inference)):
             raise TypeError("restricted must be a fitted messreg model or a fitted OLS.")
         for fit in (self,) if is_ols else (self, other):
-            if np.isnan(fit.llf):
-                raise ValueError(
-                    f"The estimator {fit.estimator!r} maximises no likelihood, so it has no likelihood ratio. "
-                    "Use wald_test."
-                )
-            if not fit.converged:
-                raise ValueError("One of the fits did not converge, so its likelihood is not a maximum.")
-        sample = self._record.sample
-        outcome = (
-            [other.model.endog.mean(), other.model.endog.var()] if is_ols else other._record.sample["outcome"]
-        )
-        if other.nobs != self.nobs or not np.allclose(
-            outcome, sample["outcome"], rtol=1e-9, atol=1e-9 * np.sqrt(outcome[1])
-        ):
-            raise ValueError(
-                "The two fits have different rows or outcomes, so their likelihoods do not compare."
-            )
+            fit._check_likelihood()
+        if is_ols:
+            self._check_same_sample(other.nobs, [other.model.endog.mean(), other.model.endog.var()])
+        else:
+            self._check_same_sample(other.nobs, other._record.sample["outcome"])
         if self.estimator != getattr(other, "estimator", "qml"):
             raise ValueError("The two fits use different estimators, whose likelihoods do not compare.")
-        if not is_ols and other.model._about.counts:
-            mine, theirs = (set(fit.model._about.counts) for fit in (self, other))
-            if not theirs <= mine or other.model._is_exponential != self.model._is_exponential:
-                raise ValueError(
-                    "The restricted model's spatial terms are not among this one's. Compare their aic."
-                )
-        if "kernel" in self.model._about.settings and (is_ols or "kernel" not in other.model._about.settings):
-            raise ValueError(
-                "At lambda = 0 the weights w are not identified, so the ratio is not chi-squared."
-            )
+        self._check_nests(None if is_ols else other.model)
         df = int(other.df_resid - self.df_resid)
         statistic = 2 * (self.llf - other.llf)
         if df <= 0 or statistic < -1e-6:
@@ -204,6 +188,46 @@ class Inference(ResultsPart):
                 "The restricted model is not nested in this one: it has as many parameters, or fits better."
             )
         return max(statistic, 0.0), float(stats.chi2.sf(statistic, df)), df
+
+    def _check_likelihood(self) -> None:
+        if self.estimator == "fqml":
+            raise ValueError(
+                "The estimator 'fqml' also fits each regressor's part in the first difference, so its "
+                "likelihood ratio would test those too. Use wald_test."
+            )
+        if self.estimator not in ("qml", "cqml"):
+            raise ValueError(
+                f"The estimator {self.estimator!r} maximises no likelihood, so it has no likelihood ratio. "
+                "Use wald_test."
+            )
+        if not self.converged:
+            raise ValueError("One of the fits did not converge, so its likelihood is not a maximum.")
+
+    def _check_same_sample(self, nobs: float, moments: list[float]) -> None:
+        mean, variance = self._record.sample["outcome"]
+        tolerance = 1e-9 * np.array([abs(mean) + np.sqrt(variance), variance])
+        if nobs != self.nobs or (np.abs(np.subtract(moments, [mean, variance])) > tolerance).any():
+            raise ValueError(
+                "The two fits have different rows or outcomes, so their likelihoods do not compare."
+            )
+
+    def _check_nests(self, smaller: Any) -> None:
+        """Refuse a model, None for OLS, whose spatial terms are not among this one's."""
+        about = self.model._about
+        if about.is_similarity and (smaller is None or not smaller._about.is_similarity):
+            raise ValueError(
+                "At lambda = 0 the weights w are not identified, so the ratio is not chi-squared."
+            )
+        if smaller is None or not (smaller._about.counts or smaller._about.is_similarity):
+            return
+        if (
+            any(count > about.counts.get(key, 0) for key, count in smaller._about.counts.items())
+            or smaller._is_exponential != self.model._is_exponential
+            or smaller._about.settings.get("kernel") != about.settings.get("kernel")
+        ):
+            raise ValueError(
+                "The restricted model's spatial terms are not among this one's. Compare their aic."
+            )
 
     def j_test(self) -> JTest:
         """Test GMM's overidentifying restrictions.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from messreg._options import check_option
+from messreg._options import check_alpha, check_option
 from messreg.estimators.likelihood import profile_along
 from messreg.results import figures
 from messreg.results.part import ResultsPart
@@ -42,7 +42,7 @@ class Plots(ResultsPart):
         if values is None:
             error = self.bse[self.param_names.index(name)]
             values = theta[j] + np.linspace(-4, 4, 41) * (error if error > 0 else model._system.scale[j] / 8)
-        values = np.sort(np.asarray(values, dtype=float))
+        values = np.sort(np.asarray(values, dtype=float), axis=None)
         heights = profile_along(model._problem, theta, j, values)
         return pd.Series(heights, pd.Index(values, name=name), name="loglike").dropna()
 
@@ -58,16 +58,19 @@ class Plots(ResultsPart):
         ax : Axes, optional
             Where to draw.
         alpha : float
-            The significance level of the likelihood-ratio interval that is marked.
+            The significance level of the likelihood-ratio interval, which is marked for QML.
 
         Returns
         -------
         Figure
         """
+        check_alpha(alpha)
         heights = self.profile_likelihood(name, values)
-        return figures.profile(
-            heights, self.params[self.param_names.index(heights.index.name)], self.estimator, alpha, ax
-        )
+        if heights.empty:
+            raise ValueError(f"The model is not defined at any of these values of {heights.index.name}.")
+        estimate = self.params[self.param_names.index(heights.index.name)]
+        level = alpha if self.estimator in ("qml", "cqml") else None
+        return figures.profile(heights, estimate, self.estimator, level, ax)
 
     def plot_residuals(self, ax: Any = None) -> Any:
         """Plot the estimated errors, ``wresid``, against the fitted values.
@@ -98,7 +101,7 @@ class Plots(ResultsPart):
         """
         model, process = self.model, self.model._process(self.params)
         errors = process.errors()
-        if "kernel" in model._about.settings:
+        if model._about.is_similarity:
             return figures.moran(errors, process.filters.outcome.weights @ errors, ax)
         if not model._about.counts:
             raise ValueError("The model has no weights to lag the residuals by.")

@@ -89,10 +89,12 @@ class Predictions(ResultsPart):
             The reduced-form mean, or the best linear predictor, which adds what the neighbours' observed
             outcomes tell: a sample row is predicted from all the others, a new row from the sample.
         **new
-            ``W``, ``W_lag``, ``M``: weights that also hold new units. In a panel these get the average effect.
+            ``W``, ``W_lag``, ``M``: weights that also hold new units, which in a panel get the average
+            effect. Without ids they list either the rows of ``exog``, or the sample's and then those.
             ``entity``, ``time``: the rows' ids, if they are not under the names that the model used.
             ``similarity``: the similarity columns, likewise.
-            ``endog``: the new units' outcomes, where they are known, which a dynamic model needs.
+            ``endog``: the rows' outcomes, NaN where unknown; a dynamic model needs the new units'. Without
+            it, the sample's rows keep the outcomes that were fitted.
 
         Returns
         -------
@@ -110,7 +112,8 @@ class Predictions(ResultsPart):
     ) -> Prediction:
         """Predict the outcome, with intervals for its mean and for a new draw of it.
 
-        The intervals for a draw, and the part of a panel's that is due to its effects, assume equal variances.
+        The intervals for a draw, and the part of a panel's that is due to its effects, assume equal
+        variances. A new unit's unknown effect widens the interval for a draw.
 
         Parameters
         ----------
@@ -126,18 +129,17 @@ class Predictions(ResultsPart):
         target = find_target(self.model, NewData.of(exog, transform, new))
         target.check_errors()
         process, rows, run = self.model._process(self.params), target.rows, self._run()
-        mean, gradient = process.mean(rows), process.gradient(rows)
-        unexplained = None
-        if which == "blup":
-            best = interpolator(process, target, run)
+        best = interpolator(process, target, run) if which == "blup" else None
 
-            def unexplained(block: Array) -> Array:
-                return block - best.predict(block)
+        def unexplained(block: Array) -> Array:
+            return block if best is None else block - best.predict(block)
 
-            mean, gradient = mean + best.predict((rows.y - mean)[:, None])[:, 0], unexplained(gradient)
+        mean, gradient = process.mean(rows), unexplained(process.gradient(rows))
+        if best is not None:
+            mean = mean + best.predict((rows.y - mean)[:, None])[:, 0]
         variance = np.einsum("ia,ia->i", gradient @ self._coefficient_covariance(), gradient)
         variance = variance + self.sigma2 * process.effects_variance(rows, run, unexplained)
-        noise = self.sigma2 * process.outcome_variance(rows, run, unexplained)
+        noise = process.outcome_variance(rows, run, unexplained, self.sigma2)
         self._finish(run)
         return Prediction(
             target.pick(mean), target.pick(variance), target.pick(noise), target.labels, self._test_df

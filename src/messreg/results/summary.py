@@ -11,10 +11,12 @@ from messreg.results.part import ResultsPart, inference_frame
 from messreg.results.tables import FrameSummary, Summary, estimate_tables, fact_rows, facts_table, number
 from messreg.weights.ids import show
 
+Fact = tuple[str, str]
+
 _ESTIMATORS = {
     "qml": "QML",
     "cqml": "CQML",
-    "fqml": "full QML",
+    "fqml": "FQML",
     "m": "M-estimator",
     "robust_m": "robust M-estimator",
     "gmm": "GMM",
@@ -33,63 +35,62 @@ class Summaries(ResultsPart):
     """``summary`` and ``summary2``."""
 
     def _facts(self, yname: str | None) -> list[list[str]]:
-        record, sample, settings = self._record, self._record.sample, self.model._about.settings
-        left = [
-            ("Dep. Variable:", yname or self.model._about.y_name),
+        return fact_rows(self._model_facts(yname), self._size_facts() + self._fit_facts())
+
+    def _model_facts(self, yname: str | None) -> list[Fact]:
+        record, about = self._record, self.model._about
+        facts = [
+            ("Dep. Variable:", yname or about.y_name),
             ("Model:", type(self.model).__name__),
-            ("Estimator:", f"{_ESTIMATORS[self.estimator]} ({self.estimator})"),
+            ("Estimator:", _ESTIMATORS[self.estimator]),
             ("Covariance Type:", record.cov_type + ", ordered" * record.ordered),
             ("Converged:", "yes" if self.converged else "NO"),
             ("Traces:", f"{record.columns} probes" if record.columns else "exact"),
         ]
-        right = [("No. Observations:", str(self.nobs))]
-        if "effects" in settings:
-            left.append(
-                (
-                    "Fixed effects:",
-                    "entity and time" if settings["effects"] == "both" else settings["effects"],
-                )
-            )
-            left.append(("Sample:", sample["span"]))
-            right.append(("No. Units:", str(sample["units"])))
-            right.append(("No. Waves:" if self.model._is_dynamic else "No. Periods:", str(sample["periods"])))
-            if not self.model._is_dynamic:
-                least, mean, most = sample["per_unit"]
-                right += [("Min obs. per unit:", str(least)), ("Mean obs. per unit:", f"{mean:.2f}")]
-                right.append(("Max obs. per unit:", str(most)))
-        if "kernel" in settings:
-            left.append(("Kernel:", settings["kernel"]))
-            left.append(
-                ("Initial unit:", "none" if settings["initial"] is None else show(settings["initial"]))
-            )
-        right += [("Df Residuals:", str(self.df_resid)), ("Pseudo R-squared:", f"{self.prsquared:.4f}")]
+        if about.is_panel:
+            effects = about.settings["effects"].replace("both", "entity and time")
+            facts += [("Fixed effects:", effects), ("Sample:", record.sample["span"])]
+        if about.is_similarity:
+            initial = about.settings["initial"]
+            facts.append(("Kernel:", about.settings["kernel"]))
+            facts.append(("Initial unit:", "none" if initial is None else show(initial)))
+        return facts
+
+    def _size_facts(self) -> list[Fact]:
+        sample, facts = self._record.sample, [("No. Observations:", str(self.nobs))]
+        if self.model._about.is_panel:
+            facts.append(("No. Units:", str(sample["units"])))
+            facts.append(("No. Waves:" if self.model._is_dynamic else "No. Periods:", str(sample["periods"])))
+        if self.model._about.is_panel and not self.model._is_dynamic:
+            for label, count in zip(("Min", "Mean", "Max"), sample["per_unit"], strict=True):
+                facts.append((f"{label} obs. per unit:", f"{count:.2f}" if label == "Mean" else str(count)))
+        return [*facts, ("Df Residuals:", str(self.df_resid))]
+
+    def _fit_facts(self) -> list[Fact]:
+        facts, j_test = [("Pseudo R-squared:", f"{self.prsquared:.4f}")], self._record.j_test
         if "sigma2" not in self.param_names:
-            right.append(("Error variance:", number(self.sigma2)))
+            facts.append(("Error variance:", number(self.sigma2)))
         if not np.isnan(self.llf):
-            right += [
-                ("Log-Likelihood:", f"{self.llf:.3f}"),
-                ("AIC:", f"{self.aic:.3f}"),
-                ("BIC:", f"{self.bic:.3f}"),
-            ]
-        if record.j_test is not None and record.j_test[1]:
+            criteria = {"Log-Likelihood:": self.llf, "AIC:": self.aic, "BIC:": self.bic}
+            facts += [(label, f"{value:.3f}") for label, value in criteria.items()]
+        if self.converged and j_test is not None and j_test[1]:
             test = self.j_test()
-            right += [
-                (f"J statistic ({test.df} df):", f"{test.statistic:.3f}"),
-                ("Prob (J):", f"{test.pvalue:.3f}"),
-            ]
-        return fact_rows(left, right)
+            facts.append((f"J statistic ({test.df} df):", f"{test.statistic:.3f}"))
+            facts.append(("Prob (J):", f"{test.pvalue:.3f}"))
+        return facts
 
     def _summary_notes(self) -> list[str]:
         record, model = self._record, self.model
         notes = [] if record.failure is None else [f"The fit did NOT converge. {record.failure}"]
         notes += [*record.cautions, *record.covariance_cautions]
-        if self.estimator == "cqml" or (self.estimator == "qml" and "effects" in model._about.settings):
+        if self.estimator == "cqml" or (self.estimator == "qml" and model._about.is_panel):
             notes.append(
                 f"The estimator {self.estimator} is biased in short panels; the M-estimator 'm' is not."
             )
         if model._is_dynamic and self.spectral_radius >= 1:
             notes.append(
-                f"The fitted process is unstable (spectral radius {self.spectral_radius:.3f}), so it has no long run."
+                f"The fitted process is unstable (spectral radius {self.spectral_radius:.3f}), so it has no "
+                "long run."
             )
         notes += record.notes
         if record.sample["weights"]:
@@ -97,10 +98,13 @@ class Summaries(ResultsPart):
                 "Weights. " + " ".join(f"{key}: {text}." for key, text in record.sample["weights"].items())
             )
         if record.sample["dropped"]:
-            notes.append(f"{record.sample['dropped']:,} rows with missing values were dropped.")
+            notes.append(f"Rows dropped for missing values: {record.sample['dropped']:,}.")
         if self.converged:
             notes.append(_COVARIANCES[record.cov_type])
-        if model._is_dynamic or "W" in model._about.counts or "kernel" in model._about.settings:
+        about = model._about
+        if about.x_names and (
+            model._is_dynamic or about.lagged or about.is_similarity or "W" in about.counts
+        ):
             notes.append("The coefficients are not marginal effects; see impacts().")
         return notes
 
@@ -132,12 +136,17 @@ class Summaries(ResultsPart):
         Returns
         -------
         Summary
-            Its ``tables`` are the facts, the coefficients, and the spatial and dynamic parameters. It has
-            ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+            Its ``tables`` are the facts, the coefficients, the spatial and dynamic parameters, and
+            ``sigma2``. It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         frame, k = self._parameter_frame(xname, alpha), len(self.model._about.regressors)
-        rest = frame.iloc[k:].rename_axis("Dynamic, spatial" if self.model._is_dynamic else "Spatial")
-        tables = estimate_tables([part for part in (frame.iloc[:k], rest) if len(part)], alpha, self.use_t)
+        last = len(self.model._param_names) - 1
+        parts = [
+            frame.iloc[:k],
+            frame.iloc[k:last].rename_axis("Dynamic, spatial" if self.model._is_dynamic else "Spatial"),
+            frame.iloc[last:].rename_axis("Error variance"),
+        ]
+        tables = estimate_tables([part for part in parts if len(part)], alpha, self.use_t)
         width = len(tables[0].as_text().partition("\n")[0])
         head = facts_table(
             self._facts(yname), title or f"{type(self.model).__name__} Regression Results", width

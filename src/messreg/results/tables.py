@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import copy
+import csv
 import html
+import io
 import re
 import textwrap
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,19 +18,28 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
-WIDTH = 78
+from messreg._typing import Array
+
+WIDTH = 80
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    **{sign: f"${sign}$" for sign in "<>|"},
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break, a bracket or a star would be read as its argument.
+    "[": "{[}",
+    "*": "{*}",
+    # statsmodels deletes two dollars in a row.
+    "$": r"\textdollar{}",
+    **{sign: "\\" + sign for sign in "&%#_{}"},
 }
 
 
 def escape_latex(text: str) -> str:
     """Return text that LaTeX prints as it is."""
-    return re.sub(r"[\\~^<>|&%$#_{}]", lambda match: _LATEX[match.group()], text)
+    return re.sub(r"^[\[*]|[\\~^<>|&%$#_{}]", lambda match: _LATEX[match.group()], text)
 
 
 def _escape_html(text: str) -> str:
@@ -41,6 +53,12 @@ def number(value: float) -> str:
     if value == 0 or 1e-2 <= abs(value) < 1e5:
         return f"{value:.4f}"
     return f"{value:.6f}" if 1e-4 <= abs(value) < 1e-2 else f"{value:.3e}"
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().removesuffix("\n")
 
 
 class Table(SimpleTable):
@@ -58,6 +76,10 @@ class Table(SimpleTable):
         """Return the table as HTML."""
         return SimpleTable.as_html(self._escaped(_escape_html), **fmt)
 
+    def as_csv(self, **fmt: Any) -> str:
+        """Return the table as CSV, in which a name may hold commas."""
+        return _csv([*([[self.title]] if self.title else []), *self.data])
+
     def as_latex_tabular(self, center: bool = True, **fmt: Any) -> str:
         """Return the table as LaTeX."""
         return SimpleTable.as_latex_tabular(
@@ -70,16 +92,30 @@ class Summary(summary.Summary):
 
     def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
         super().__init__()
-        self.tables, self.notes = list(tables), list(notes)
+        self.tables = list(tables)
+        self.notes: list[str] = []
+        self.add_extra_txt(notes)
+
+    def _numbered_notes(self, escape: Callable[[str], str] = str) -> list[str]:
+        return [escape(f"[{j}] {note}") for j, note in enumerate(self.notes, 1)]
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes."""
+        self.notes += etext
         lines = [
-            textwrap.fill(f"[{j}] {note}", WIDTH, subsequent_indent="    ", break_on_hyphens=False)
-            for j, note in enumerate(notes, 1)
+            textwrap.fill(note, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+            for note in self._numbered_notes()
         ]
-        self.extra_txt = "\n".join(["Notes:", *lines]) if notes else None
+        self.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        notes = _csv([[note] for note in self._numbered_notes()])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-        notes = _escape_html(self.extra_txt or "").replace("\n    ", " ").replace("\n", "<br/>\n")
+        notes = "<br/>\n".join(self._numbered_notes(_escape_html))
         return "\n".join([*(table.as_html() for table in self.tables), f"<p>{notes}</p>"])
 
     def as_latex(self) -> str:
@@ -87,8 +123,8 @@ class Summary(summary.Summary):
         tables = [table.as_latex_tabular(center=False) for table in self.tables]
         if title := self.tables[0].title:
             tables.insert(0, rf"\textbf{{{escape_latex(title)}}}")
-        notes = escape_latex(self.extra_txt or "").replace("\n    ", " ").replace("\n", "\\newline\n")
-        return "\n".join([r"\begin{center}", "\n\n".join(tables), r"\end{center}", notes])
+        notes = "\\newline\n".join(self._numbered_notes(escape_latex))
+        return "\n".join([r"\begin{center}", "\n\n".join(tables), r"\end{center}", r"\noindent", notes])
 
     def _repr_html_(self) -> str:
         return self.as_html()
@@ -117,15 +153,12 @@ class FrameSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as LaTeX."""
-        return self._as_summary().as_latex()
+        return self._as_summary().as_latex() + (f"\n\\label{{{label}}}" if label else "")
 
 
 def fact_rows(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> list[list[str]]:
     """Set two lists of labelled facts side by side."""
-    blank = [("", "")] * abs(len(left) - len(right))
-    return [[*one, *other] for one, other in zip(left + blank, right + blank, strict=False)][
-        : max(len(left), len(right))
-    ]
+    return [[*one, *other] for one, other in zip_longest(left, right, fillvalue=("", ""))]
 
 
 def facts_table(rows: list[list[str]], title: str, width: int) -> Table:
@@ -149,20 +182,20 @@ def estimate_tables(
     """Return tables of one width, from frames with the columns of `inference_frame`."""
     letter = "t" if use_t else "z"
     headers = [first, "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    stub = max([10, *(len(str(name)) for frame in frames for name in [*frame.index, frame.index.name or ""])])
+    stub = max(len(str(name)) for frame in frames for name in [*frame.index, frame.index.name or ""])
+    cells = [[_figures(row) for row in frame.to_numpy()] for frame in frames]
+    longest = np.max([[len(cell) for cell in row] for rows in cells for row in rows], axis=0)
+    widths = np.maximum([10, 10, 9, 7, 10, 10], longest + 1).tolist()
+    layout = {**fmt_params, "colwidths": [max(stub, WIDTH - 64), *widths], "stub_fmt": "%s"}
     tables = []
-    for frame in frames:
-        cells = [
-            [
-                *map(number, row[:2]),
-                *("-" if np.isnan(x) else f"{x:.3f}" for x in row[2:4]),
-                *map(number, row[4:]),
-            ]
-            for row in frame.to_numpy()
-        ]
-        layout = {**fmt_params, "colwidths": [stub, 10, 10, 9, 7, 10, 10], "stub_fmt": "%s"}
-        layout["colwidths"][0] = max(stub, WIDTH - 62)
-        table = Table(cells, headers, [str(name) for name in frame.index], txt_fmt=layout)
-        table[0][0].data = frame.index.name or ""
+    for frame, rows in zip(frames, cells, strict=True):
+        table = Table(rows, headers, [str(name) for name in frame.index], txt_fmt=layout)
+        if frame.index.name:
+            table[0][0].data, table[0][0].datatype = frame.index.name, "stub"
         tables.append(table)
     return tables
+
+
+def _figures(row: Array) -> list[str]:
+    tests = ["-" if np.isnan(value) else f"{value:.3f}" for value in row[2:4]]
+    return [*map(number, row[:2]), *tests, *map(number, row[4:])]

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
+from messreg._options import check_alpha, check_option
 from messreg.results.core import SpatialResults
 
 
@@ -16,13 +17,16 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
     """`SpatialResults` with pandas labels, if the model had pandas input. This is what ``fit`` returns."""
 
     __module__ = "messreg"
-    _wrap_attrs: ClassVar = {}
-    _wrap_methods: ClassVar = {}
+    # statsmodels would give a short ``resid`` the last rows' labels, so the labelling is all done here.
+    _wrap_attrs: ClassVar[dict[str, Any]] = {}
+    _wrap_methods: ClassVar[dict[str, Any]] = {}
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         if name in ("params", "bse", "tvalues", "pvalues"):
             return pd.Series(value, self._names()) if self._names() else value
+        if name == "normalized_cov_params" and self._names():
+            return pd.DataFrame(value, self._names(), self._names())
         if name in ("fittedvalues", "resid", "wresid") and value is not None and self._names():
             model = self._results.model
             return pd.Series(value, model._label(model._rows.y, fitted_only=True).index)
@@ -33,6 +37,7 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
         """Return the confidence intervals of the parameters, or of those at the positions ``cols``."""
+        check_alpha(alpha)
         limits = self._results.conf_int(alpha)
         chosen = slice(None) if cols is None else np.atleast_1d(cols)
         return pd.DataFrame(limits, self._names()).iloc[chosen] if self._names() else limits[chosen]
@@ -45,9 +50,11 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """Return the covariance of the parameters, of those in ``column``, or of the contrasts ``r_matrix``."""
+        """Return the covariance of the parameters, of those in ``column``, or of contrasts ``r_matrix``."""
         names = self._results.param_names
         if column is not None and np.asarray(column).dtype.kind in "OU":
+            for name in np.ravel(column).tolist():
+                check_option("parameter", name, names)
             column = np.vectorize(names.index)(column)
         covariance = self._results.cov_params(
             r_matrix, column, scale, None if cov_p is None else np.asarray(cov_p), other
