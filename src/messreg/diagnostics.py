@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg, stats
 from statsmodels.regression.linear_model import OLS
 
+from messreg._typing import Array, Sparse
 from messreg.inputs.alignment import align_cross_section
 from messreg.operators.matrices import inner
 
@@ -52,21 +53,8 @@ def spatial_diagnostics(ols_results: Any, W: Any, entity: Any = None) -> pd.Data
         )
     if model.endog is None:
         raise ValueError("The data was removed from this OLS result. Fit it again.")
-    frame, used = getattr(model.data, "frame", None), len(model.endog)
-    frame = frame if isinstance(frame, pd.DataFrame) else None
-    keep = np.ones(used + len(getattr(model.data, "missing_row_idx", [])), dtype=bool)
-    keep[getattr(model.data, "missing_row_idx", [])] = False
-    if np.ndim(entity) == 1 and len(entity) == used:
-        keep = keep[keep]
-    labels = model.data.row_labels
-    if frame is not None and len(frame) == len(keep):
-        index = frame.index
-    elif labels is not None and keep.all():
-        index, frame = labels, None
-    else:
-        index, frame = entity.index if isinstance(entity, pd.Series) else pd.RangeIndex(len(keep)), None
-        if labels is not None and entity is None and not labels.equals(index[keep]):
-            index, keep = labels, keep[keep]
+    used = len(model.endog)
+    index, keep, frame = _rows_of(model, entity)
     sample = align_cross_section({"W": W}, index, entity, keep, frame)
     if len(sample.rows) < used:
         raise ValueError("Some rows of the regression have no id. Drop them, and fit it again.")
@@ -76,11 +64,54 @@ def spatial_diagnostics(ols_results: Any, W: Any, entity: Any = None) -> pd.Data
     return _tests(model.endog[rows], model.exog[rows], matrix)
 
 
-def _tests(y: Any, x: Any, matrix: Any) -> pd.DataFrame:
+def _rows_of(model: OLS, entity: Any) -> tuple[pd.Index, Array, pd.DataFrame | None]:
+    """Return the labels of the rows that ``entity`` goes with, which of them OLS used, and their frame."""
+    used, labels = len(model.endog), model.data.row_labels
+    dropped = (
+        [] if np.ndim(entity) == 1 and len(entity) == used else getattr(model.data, "missing_row_idx", [])
+    )
+    keep = np.ones(used + len(dropped), dtype=bool)
+    keep[dropped] = False
+    frame = getattr(model.data, "frame", None)
+    if isinstance(frame, pd.DataFrame) and labels is not None:
+        # statsmodels keeps the user's own frame, which may have been sorted since.
+        if len(frame) != len(keep) or not frame.index[keep].equals(labels):
+            frame = frame.loc[labels] if frame.index.is_unique and labels.isin(frame.index).all() else None
+            keep = keep[keep]
+        if frame is not None and (entity is None or pd.api.types.is_scalar(entity)):
+            _check_unchanged(model, frame[keep])
+        if frame is not None:
+            return frame.index, keep, frame
+    if labels is not None and keep.all():
+        return labels, keep, None
+    index = entity.index if isinstance(entity, pd.Series) else pd.RangeIndex(len(keep))
+    if labels is None or labels.equals(index[keep]) or not (entity is None or isinstance(entity, pd.Series)):
+        return index, keep, None
+    if entity is not None:
+        raise ValueError(
+            "The index of entity is not the regression's. Line it up, or pass entity.to_numpy()."
+        )
+    return labels, keep[keep], None
+
+
+def _check_unchanged(model: OLS, frame: pd.DataFrame) -> None:
+    """Refuse a frame in which a column of the regression has its values in another order."""
+    for name, values in zip(
+        [model.endog_names, *model.exog_names], [model.endog, *model.exog.T], strict=True
+    ):
+        if name in frame and pd.api.types.is_numeric_dtype(frame[name]):
+            now = frame[name].to_numpy(dtype=float, na_value=np.nan)
+            if not np.array_equal(now, values) and np.array_equal(np.sort(now), np.sort(values)):
+                raise ValueError("The order of the data's rows has changed since the OLS fit. Fit it again.")
+
+
+def _tests(y: Array, x: Array, matrix: Sparse) -> pd.DataFrame:
     basis = linalg.orth(x / (np.linalg.norm(x, axis=0) + 1e-300))
     n, df = len(y), len(y) - basis.shape[1]
     fitted = basis @ (basis.T @ y)
     errors = y - fitted
+    if errors @ errors <= 1e-24 * (y @ y):
+        raise ValueError("The regressors explain the outcome exactly, so there are no residuals to test.")
     sigma2, doubled = errors @ errors / n, matrix + matrix.T
     trace = inner(doubled, doubled) / 2
 
@@ -96,14 +127,11 @@ def _tests(y: Any, x: Any, matrix: Any) -> pd.DataFrame:
     apart = signal - basis @ (basis.T @ signal)
     lag_score, extra = error_score + errors @ signal / sigma2, apart @ apart / sigma2
     lm_error, lm_lag = error_score**2 / trace, lag_score**2 / (extra + trace)
-    robust_lag = (
-        (lag_score - error_score) ** 2 / extra if apart @ apart > 1e-20 * (signal @ signal) else np.nan
-    )
+    is_distinct = apart @ apart > 1e-20 * (signal @ signal)
+    robust_lag = (lag_score - error_score) ** 2 / extra if is_distinct else np.nan
     joint = lm_error + robust_lag
-    statistic, degrees = (
-        np.array([z, lm_error, lm_lag, joint - lm_lag, robust_lag, joint]),
-        [np.nan, 1, 1, 1, 1, 2],
-    )
+    statistic = np.array([z, lm_error, lm_lag, joint - lm_lag, robust_lag, joint])
+    degrees = [np.nan, 1, 1, 1, 1, 2]
     pvalue = np.r_[2 * stats.norm.sf(abs(z)), stats.chi2.sf(statistic[1:], degrees[1:])]
     table = pd.DataFrame({"statistic": statistic, "df": degrees, "pvalue": pvalue}, _TESTS)
     table.attrs["moran_i"] = float(error_score / matrix.sum())

@@ -136,21 +136,20 @@ def arrange(sample: Sample, by_unit: bool, localise: bool) -> tuple[Sample, Arra
     localise : bool
         Whether to renumber the units so that neighbours are close in memory.
     """
-    order = np.arange(len(sample.units))
-    if not (by_unit or localise):
-        return sample, order
-    if localise:
-        order = local_order(unit_graphs(sample))
-    unit = np.argsort(order)[sample.unit]
-    rows = np.lexsort((sample.period, unit) if by_unit else (unit, sample.period))
-    matrices = sample.matrices
-    if localise:
-        moved = {
-            id(matrix): _permute(matrix, order if by_unit else rows) for matrix in distinct_matrices(sample)
-        }
-        matrices = {key: tuple(moved[id(matrix)] for matrix in group) for key, group in matrices.items()}
-    changes = {"rows": sample.rows[rows], "unit": unit[rows], "period": sample.period[rows]}
-    return replace(sample, units=sample.units[order], matrices=matrices, **changes), order
+    order = local_order(unit_graphs(sample)) if localise else np.arange(len(sample.units))
+    rows = np.arange(len(sample.rows))
+    if by_unit or localise:
+        unit = np.argsort(order)[sample.unit]
+        rows = np.lexsort((sample.period, unit) if by_unit else (unit, sample.period))
+        changes = {"rows": sample.rows[rows], "unit": unit[rows], "period": sample.period[rows]}
+        sample = replace(sample, units=sample.units[order], **changes)
+    # Even an unmoved matrix is copied: it may be that of a Weights, which its owner can change.
+    own = {
+        id(matrix): _permute(matrix, order if by_unit else rows) if localise else matrix.copy()
+        for matrix in distinct_matrices(sample)
+    }
+    matrices = {key: tuple(own[id(matrix)] for matrix in group) for key, group in sample.matrices.items()}
+    return replace(sample, matrices=matrices), order
 
 
 def _permute(matrix: Sparse, order: Array) -> Sparse:

@@ -37,7 +37,8 @@ class Sample:
     periods : Index or None
         The periods in time order, or None in a cross-section.
     matrices : dict
-        For each keyword that was given weights, a tuple of sparse matrices. Equal matrices are one object.
+        For each keyword that was given weights, a tuple of sparse matrices. Equal matrices are one object,
+        which may be that of the user's `Weights` and so must not be changed.
     """
 
     rows: Array

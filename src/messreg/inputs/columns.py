@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,35 +84,36 @@ class Table:
         x_names = _default_names(x) if x_names is None else x_names
         return cls(y[:, 0], x, (y_names or ["y"])[0], x_names, index, bool(labelled), frame)
 
-    def complete(self, missing: str, extra: Array | None = None) -> Array:
-        """Return which rows have every value, after refusing infinite ones."""
+    def complete(self, missing: str, extra: Array | None = None, extra_names: Sequence[str] = ()) -> Array:
+        """Return which rows have every value, in some ``extra`` columns too, after refusing infinite ones."""
         keep = np.ones(len(self.y), dtype=bool)
         parts = [(self.y[:, None], [self.y_name]), (self.x, self.x_names)]
         if extra is not None:
-            parts.append((extra, ["the similarity columns"] * extra.shape[1]))
+            parts.append((extra, list(extra_names)))
+        lacking: list[str] = []
         for values, names in parts:
             if np.isfinite(values).all():
                 continue
             if (infinite := np.isinf(values)).any():
                 raise ValueError(
-                    f"There are infinite values in {some(np.array(names)[infinite.any(axis=0)].tolist())}, at the "
-                    f"rows {some(self.index[infinite.any(axis=1)])}. Is it the log of 0? Drop those rows, or use "
-                    "another transformation."
+                    f"There are infinite values in {some(np.array(names)[infinite.any(axis=0)])}, at the "
+                    f"rows {some(self.index[infinite.any(axis=1)])}. Is it the log of 0? Drop those rows, or "
+                    "use another transformation."
                 )
             keep &= ~np.isnan(values).any(axis=1)
+            lacking += np.array(names)[np.isnan(values).any(axis=0)].tolist()
         if missing != "drop" and not keep.all():
-            raise self.missing_error(~keep)
+            source = self.formula.frame if self.formula else None
+            # A formula blanks a whole row of the design, so only its data tells which column is at fault.
+            blamed = [] if source is None else source.columns[source.isna().any()].tolist()
+            raise self.missing_error(~keep, some(blamed or lacking))
         return keep
 
-    def missing_error(self, lacking: Array) -> MissingValueError:
+    def missing_error(self, lacking: Array, where: str) -> MissingValueError:
         """Return the error for rows with missing values."""
-        source = self.formula.frame if self.formula else None
-        if source is None:
-            source = pd.DataFrame(np.column_stack([self.y, self.x]), columns=[self.y_name, *self.x_names])
-        columns = source.columns[source.isna().any()]
         return MissingValueError(
-            f"{lacking.sum():,} rows have missing values{f' in {some(columns)}' if len(columns) else ''}: "
-            f"{some(self.index[lacking])}. Fill them in, or pass missing='drop'."
+            f"There are missing values in {where}, at the rows {some(self.index[lacking])}. Fill them in, or "
+            "pass missing='drop'."
         )
 
 
@@ -153,8 +154,8 @@ def numbers(values: Any, what: str) -> tuple[Array, list[str] | None]:
         )
         if column.dtype.kind not in "biuf" and pd.api.types.infer_dtype(column) not in ("boolean", "empty"):
             raise TypeError(
-                f"The column {values.columns[j]!r} of {what} is not numeric. Convert it, or use from_formula, "
-                "which makes dummies of text and categories."
+                f"The column {values.columns[j]!r} of {what} is not numeric. Convert it, or use "
+                "from_formula, which makes dummies of text and categories."
             )
         result[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
     return result, names
@@ -187,7 +188,7 @@ def read_traits(
     if isinstance(similarity, list | tuple | pd.Index) and all(isinstance(name, str) for name in similarity):
         if absent := [name for name in similarity if frame is None or name not in frame]:
             raise ValueError(
-                f"similarity names {some(absent)}, which the data lacks. Name its columns, or pass their values."
+                f"similarity names {some(absent)}, which the data lacks. Name columns, or pass their values."
             )
         if frame is None or not len(similarity):
             raise ValueError("similarity must name at least one column.")

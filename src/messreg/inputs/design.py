@@ -34,7 +34,7 @@ def requested_lags(durbin: Any, x: Array, names: list[str], terms: dict[str, lis
 
 
 def absorbed_constant(x: Array, names: list[str], has_formula: bool) -> list[str]:
-    """Return the intercept, which fixed effects take over. A named variable that is constant is no intercept."""
+    """Return the intercept, which fixed effects take over. A named constant is not one."""
     if has_formula:
         return [name for name in names if name == "Intercept"]
     constant = [name for name, column in zip(names, x.T, strict=True) if is_constant(column)]
@@ -56,7 +56,7 @@ def unused_categories(
         dummies = x[:, [names.index(column) for column in columns]]
         if not np.isin(dummies, (0, 1)).all():
             continue
-        present, has_reference = dummies.any(axis=0), not dummies.any(axis=1).all()
+        present, has_reference = dummies.sum(axis=0) > 0, not dummies.any(axis=1).all()
         if present.sum() + has_reference < 2:
             continue
         surplus += [column for column, used in zip(columns, present, strict=True) if not used]
@@ -98,10 +98,10 @@ def check_regressors(x: Array, names: list[str], centre: Centre, effects: str | 
     if dependent.any():
         j = int(dependent.argmax())
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
+        parts = some(labels[:j][shares > 1e-6 * shares.max()], 10) + " and the fixed effects" * bool(effects)
         advice = " For period dummies, use effects='both'." if effects == "entity" else ""
         raise ValueError(
-            f"The regressors are collinear: {names[j]!r} is a combination of "
-            f"{some(labels[:j][shares > 1e-6 * shares.max()], 10)}{' and the fixed effects' if effects else ''}. "
+            f"The regressors are collinear: {names[j]!r} is a combination of {parts}. "
             f"Drop {some(labels[dependent], 10)}.{advice}"
         )
 

@@ -19,6 +19,7 @@ import patsy
 from statsmodels.base.model import Model
 
 from messreg._typing import Array
+from messreg.weights.ids import some
 
 _COMPARISON = re.compile(r"[<>]|[=!]=|\.isin\(|\.between\(")
 _HANDLES_MISSING = re.compile(r"fillna|(is|not)(na|null)|nan_to_num")
@@ -155,17 +156,30 @@ class Formula:
             formula = formula.describe()
         if not isinstance(formula, str) or not formula.partition("~")[0].strip() or "~" not in formula:
             raise ValueError(f"The formula must be text of the form 'y ~ x1 + x2', not {formula!r}.")
-        words = set(re.findall(r"[^\W\d]\w*", formula)) - set(data.columns)
-        self = cls(formula, None, {word: _snapshot(namespace[word]) for word in words if word in namespace})
+        self = cls(formula, None, {})
         self.frame = self._mentioned(data)
+        words = set(re.findall(r"(?<![\w.])[^\W\d]\w*", formula)) - set(self.frame.columns)
+        self.names = {
+            word: self._snapshot(word, namespace[word]) for word in sorted(words) if word in namespace
+        }
         return self
+
+    def _snapshot(self, name: str, value: Any) -> Any:
+        """Copy a variable that the user could change. One with the data's rows is numbered as they are."""
+        assert self.frame is not None
+        has_rows = isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(self.frame)
+        if not has_rows or re.search(rf"map\(\s*{name}", self.text):
+            return copy.copy(value) if isinstance(value, np.ndarray | list | dict | pd.Series) else value
+        if not value.index.equals(self.frame.index):
+            raise ValueError(f"The index of {name!r} is not the data's. Make it a column of the data.")
+        return value.reset_index(drop=True)
 
     def _mentioned(self, data: pd.DataFrame, drop_unused: bool = True) -> pd.DataFrame:
         everything = re.search(r"[~+]\s*\.(\s|$)", self.text)
         used = [
             name
             for name in data.columns
-            if everything or re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", self.text)
+            if everything or re.search(rf"(?<!\w){re.escape(str(name))}(?![\w(])", self.text)
         ]
         if len(set(used)) < len(used):
             raise ValueError(f"The data has two columns named {max(used, key=used.count)!r}. Rename one.")
@@ -223,6 +237,12 @@ class Formula:
     def design(self, data: pd.DataFrame) -> Array:
         """Return the same columns for other data, with NaN rows where a value is missing."""
         spec, frame = self.specification(), self._mentioned(data, drop_unused=False)
+        outside = [name for name in self._row_variables() if name not in frame]
+        if outside and not (self.frame is not None and frame.index.equals(self.frame.index)):
+            raise ValueError(
+                f"The formula takes {some(outside)} from outside the data, in the order of the sample's "
+                "rows. Put them in the new data as columns."
+            )
         frame = frame.reset_index(drop=True)
         for name in frame.columns:
             if isinstance(frame[name].dtype, pd.CategoricalDtype):
@@ -236,6 +256,12 @@ class Formula:
                 built = spec.get_model_matrix(frame, context={"np": np, **self.names})
         return self._blank_comparisons(np.array(pd.DataFrame(built).reindex(frame.index), dtype=float), frame)
 
+    def _row_variables(self) -> list[str]:
+        """Return the caller's variables on the right-hand side that have an entry for each row."""
+        words = re.findall(r"(?<![\w.])\w+", self.text.partition("~")[2])
+        rows = None if self.frame is None else len(self.frame)
+        return [name for name, value in self.names.items() if name in words and _length(value) == rows]
+
     def specification(self) -> Any:
         """Return the engine's description of the design, which after loading has to be learnt again."""
         if self.spec is not None:
@@ -247,8 +273,8 @@ class Formula:
             again.evaluate()
         except Exception as error:
             raise ValueError(
-                f"The formula {self.text!r} uses something that could not be saved with it. Define that again "
-                f"under the same name, or pass the design matrix with transform=False. ({error})"
+                f"The formula {self.text!r} uses something that could not be saved with it. Define that "
+                f"again under the same name, or pass the design matrix with transform=False. ({error})"
             ) from error
         if again.columns != self.columns or not np.allclose(again.checksum, self.checksum, rtol=1e-9, atol=0):
             raise ValueError(
@@ -285,9 +311,9 @@ class Formula:
         return self
 
 
-def _snapshot(value: Any) -> Any:
-    """Copy a variable that the user could change in place."""
-    return copy.copy(value) if isinstance(value, np.ndarray | list | dict | pd.Series) else value
+def _length(value: Any) -> int:
+    is_sequence = isinstance(value, list | pd.Series | pd.DataFrame | np.ndarray) and np.iterable(value)
+    return len(value) if is_sequence else -1
 
 
 def _import_path(value: Any) -> tuple[str, str] | None:

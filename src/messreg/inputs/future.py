@@ -15,7 +15,7 @@ from messreg.inputs.alignment import match_ids
 from messreg.inputs.formula import Formula
 from messreg.inputs.new_data import NewData, read_new_data
 from messreg.inputs.periods import order_periods
-from messreg.weights.ids import some
+from messreg.weights.ids import as_index, some
 
 
 def future_regressors(
@@ -52,7 +52,10 @@ def future_regressors(
         raise ValueError(
             f"The fit had no units {some(given.entity[unit < 0].unique())}, so it cannot forecast them."
         )
-    calendar = order_periods(periods.append(given.time))
+    times = periods.append(as_index(given.time))
+    if isinstance(given.time, pd.CategoricalIndex) and periods.isin(given.time.categories).all():
+        times = times.astype(given.time.dtype)
+    calendar = order_periods(times)
     step = calendar.codes[len(periods) :] - len(periods)
     if (step < 0).any() or calendar.codes[len(periods) - 1] != len(periods) - 1:
         raise ValueError(

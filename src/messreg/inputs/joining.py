@@ -14,6 +14,7 @@ from messreg.inputs.aligned import Description, Observations
 from messreg.inputs.columns import Table
 from messreg.inputs.locating import period_codes
 from messreg.inputs.new_data import Given
+from messreg.inputs.periods import keeping_order
 from messreg.inputs.terms import gather
 from messreg.weights import Weights
 from messreg.weights.ids import Ids, as_index, is_default, is_row_numbers, match_ids, some
@@ -115,14 +116,14 @@ def _companions(
         is_whole_sample = len(found) == len(order) and not len(rest)
         if weights.ids is None and is_whole_sample and not np.array_equal(found, order):
             raise ValueError(
-                "The weights have no ids, and the rows are the fit's in another order, so it is unclear which "
-                "order the weights are in. Give them ids, or keep the fit's order."
+                "The weights have no ids, and the rows are the fit's in another order, so it is unclear "
+                "which order the weights are in. Give them ids, or keep the fit's order."
             )
         return rest[:0]
     if weights.n != len(rest) + count:
         raise ValueError(
-            f"The weights have {weights.n:,} units, but there are {count:,} rows to predict and {len(rest):,} "
-            f"others in the sample. {_GIVE_IDS}"
+            f"The weights have {weights.n:,} units, but there are {count:,} rows to predict and "
+            f"{len(rest):,} others in the sample. {_GIVE_IDS}"
         )
     if (found >= 0).any() or _interleaves(given, data, about, rest):
         raise ValueError(
@@ -166,9 +167,7 @@ def _joint_ids(
                 f"The fit had no period {some(given.time[periods < 0].unique())}. A dynamic model reaches "
                 "later periods with forecast."
             )
-        # Ordered categories keep the sample's order in time, which the labels alone may not tell.
-        codes = np.r_[sample.period[rest], periods]
-        ids["time"] = pd.Categorical.from_codes(codes, sample.periods, ordered=True)
+        ids["time"] = keeping_order(sample.periods, np.r_[sample.period[rest], periods])
     return ids
 
 

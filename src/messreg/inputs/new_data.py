@@ -135,7 +135,8 @@ def _ids(given: Any, keyword: str, about: Description, exog: Any, index: pd.Inde
         given = None if is_row_numbers(index) else index.get_level_values(level)
     if given is None:
         return None
-    return as_index(row_values(by_position(given) if frame is None else given, keyword, index, frame))
+    values = row_values(by_position(given) if frame is None else given, keyword, index, frame)
+    return values if keyword == "time" else as_index(values)
 
 
 def _outcomes(endog: Any, index: pd.Index, labelled: bool) -> Array:

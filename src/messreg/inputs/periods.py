@@ -190,6 +190,14 @@ def order_periods(time: pd.Index) -> Periods:
     return Periods(np.append(np.argsort(order), -1)[codes], labels, clocks)
 
 
+def keeping_order(periods: pd.Index, codes: Array) -> pd.Index:
+    """The periods at some codes; as ordered categories, if their labels alone would not tell their order."""
+    read = order_periods(periods)
+    if read.clocks and np.array_equal(read.codes, np.arange(len(periods))):
+        return periods[codes]
+    return pd.CategoricalIndex(pd.Categorical.from_codes(codes, periods, ordered=True))
+
+
 def _span(label: Any) -> tuple[Any, Any] | None:
     """The first and last moments of a date, or of a year, quarter or month."""
     if isinstance(label, datetime.date | np.datetime64):

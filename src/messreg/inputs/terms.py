@@ -75,9 +75,7 @@ def cut(weights: Weights, positions: Array, block: Array | None = None) -> Spars
     if (unlisted := int(positions.max()) + 1 - weights.n) > 0:
         matrix = mx.csr(matrix.data, matrix.indices, np.pad(matrix.indptr, (0, unlisted), mode="edge"))
         labels = labels.append(pd.RangeIndex(unlisted))
-    result = mx.cut(matrix, positions, labels, block)
-    # The user can reach a Weights' values, and change them after the model is made.
-    return result.copy() if np.may_share_memory(result.data, weights.sparse.data) else result
+    return mx.cut(matrix, positions, labels, block)
 
 
 def collect(

@@ -85,14 +85,16 @@ class Construction(ModelParts):
         check_option("value of missing", missing, ("drop", "raise", "none"))
         if not table.labelled:
             ids = {key: by_position(value) for key, value in ids.items()}
-        sample = self._align(weights, table, ids, table.complete(missing, traits))
+        settings = settings or {}
+        keep = table.complete(missing, traits, settings.get("similarity", ()))
+        sample = self._align(weights, table, ids, keep)
         if len(sample.rows) < len(table.y):
             self._report_dropped(table, sample, missing)
         localise = len(sample.units) >= _LOCALISE_FROM and self._needs_probes(sample)
         sample, rank = arrange(sample, self._is_dynamic, localise)
 
         x = table.x[sample.rows]
-        self._formula, self._about = table.formula, self._describe(table, sample, x, ids, settings or {})
+        self._formula, self._about = table.formula, self._describe(table, sample, x, ids, settings)
         if self._about.x_names != table.x_names:
             x = x[:, [table.x_names.index(name) for name in self._about.x_names]]
         traits = None if traits is None else traits[sample.rows]
@@ -146,11 +148,11 @@ class Construction(ModelParts):
         dropped = np.ones(len(table.y), dtype=bool)
         dropped[sample.rows] = False
         if missing != "drop":
-            raise table.missing_error(dropped)
+            raise table.missing_error(dropped, "the ids")
         if sample.periods is None:
             warn(
-                f"{dropped.sum():,} rows with missing values were dropped, and their units taken out of the "
-                f"weights: the rows {some(table.index[dropped])}. Pass missing='raise' to make this an error."
+                f"The rows with missing values ({dropped.sum():,}) were dropped, and their units taken out "
+                f"of the weights: {some(table.index[dropped])}. Pass missing='raise' to make this an error."
             )
 
     def _check_design(self, durbin: Any) -> None:
@@ -172,13 +174,14 @@ class Construction(ModelParts):
         names = self._param_names
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(
-                f"Two parameters would be named {some(repeated)}. Rename that column: the model itself uses the "
-                f"names {some(names[len(self._about.x_names) :], 20)}."
+                f"Two parameters would be named {some(repeated)}. Rename that column: the model itself uses "
+                f"the names {some(names[len(self._about.x_names) :], 20)}."
             )
 
     def _check_size(self, observations: int, regressors: int) -> None:
         if observations <= regressors + self._system.size:
             raise ValueError(
                 f"Too few observations: {observations} beyond any fixed effects, for "
-                f"{regressors + self._system.size} coefficients. Use more data or a smaller model."
+                f"{regressors + self._system.size} coefficients. Use more data or a smaller model, and check "
+                "that no column of numbers was read as text, which makes dummies."
             )

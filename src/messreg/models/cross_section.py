@@ -63,9 +63,8 @@ class StaticModel(SpatialModel):
     def _notes(self, params: Array, errors: Array) -> list[str]:
         if not (self._is_exponential and self._spatial_names):
             return []
-        return [
-            f"A negative {' or '.join(self._spatial_names)} is positive spatial dependence; see sar_equivalent()."
-        ]
+        names = " or ".join(self._spatial_names)
+        return [f"A negative {names} is positive spatial dependence; see sar_equivalent()."]
 
 
 class _CrossSection(StaticModel):
@@ -104,8 +103,8 @@ class _CrossSection(StaticModel):
     def _check_fit(self, estimator: str, cov_type: str, ordered: bool, traces: str) -> None:
         if (estimator, cov_type) == ("qml", "robust") and not self._system.is_explicit:
             raise ValueError(
-                "QML is consistent under heteroskedasticity only in a MESS whose matrices all commute, so this "
-                "model's has no robust covariance. Use estimator='robust_m'."
+                "QML is consistent under heteroskedasticity only in a MESS whose matrices all commute, so "
+                "this model has no robust covariance. Use estimator='robust_m'."
             )
 
 

@@ -86,8 +86,8 @@ class _DynamicPanel(PanelModel):
         n = len(self._data.sample.units)
         if ordered and n > ORDERED_LIMIT:
             raise ValueError(
-                f"The ordered covariance visits every pair of units, so it takes at most {ORDERED_LIMIT:,}; the "
-                f"panel has {n:,}. The default, its mean over all orders, has no such limit."
+                f"The ordered covariance visits every pair of units, so it takes at most {ORDERED_LIMIT:,}; "
+                f"the panel has {n:,}. The default, its mean over all orders, has no such limit."
             )
         if estimator == "fqml" and list(self._about.counts) != ["M"]:
             raise ValueError(

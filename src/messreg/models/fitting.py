@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import linalg
 
 from messreg._options import check_count, check_option, reject_keywords
 from messreg._typing import Array
@@ -44,6 +43,8 @@ def _choose_covariance(
             f"covariance, only {', '.join(map(repr, valid))}. Use estimator='robust_m'."
         )
     check_option(f"cov_type for the estimator {estimator!r}", cov_type, valid)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise TypeError(f"cov_kwds must be a dict, such as {{'ordered': True}}; not {cov_kwds!r}.")
     for key in cov_kwds or {}:
         check_option(
             f"key of cov_kwds for {cov_type!r}", key, ("ordered",) if cov_type in ("opmd", "opg") else ()
@@ -101,14 +102,25 @@ def plan(
     return Plan(estimator, cov_type, ordered, traces, _OPTIMIZERS.get(method), maxiter, start, options)
 
 
+def _check_outcome(model: SpatialModel) -> None:
+    y, name = model._data.y[model._fitted], model._about.y_name
+    if np.ptp(y) == 0:
+        raise ValueError(f"The outcome {name!r} is constant, so there is nothing to explain.")
+    problem = model._problem
+    left = problem.centre(problem.y)
+    for _ in range(2):  # The second pass removes the first one's rounding.
+        left = left - problem.centred_x @ (left @ problem.centred_x)
+    if np.linalg.norm(left) <= 1e-13 * np.linalg.norm(y):
+        causes = "regressors and fixed effects" if model._about.is_panel else "regressors"
+        raise ValueError(f"The {causes} explain {name!r} exactly, so there is no error variance to estimate.")
+
+
 def carry_out(model: SpatialModel, plan: Plan, disp: bool = False) -> SpatialResults:
     """Fit a model. What the user should be warned of is left in the result's record."""
     estimator, run = plan.estimator, Run(plan.traces, plan.optimizer, plan.maxiter, plan.start)
     if disp:
         run.log = _printer(type(model).__name__)
-    if np.ptp(model._data.y) == 0:
-        raise ValueError(f"The outcome {model._about.y_name!r} is constant, so there is nothing to explain.")
-
+    _check_outcome(model)
     estimate = model._estimate(estimator, run, plan.options)
     problem = model._problem
     params = np.r_[(problem.basis @ estimate.gamma)[problem.hidden :], estimate.theta, estimate.sigma2]
@@ -149,17 +161,14 @@ def public_covariance(model: SpatialModel, estimate: Estimate, size: int, plan: 
     problem = model._problem
     # Parameters without a variance must not spread their NaN through the change of basis.
     lacking = ~(np.diag(inner) > 0)
-    change = (
-        linalg.block_diag(problem.basis[problem.hidden :], np.eye(len(inner) - problem.k))
-        if problem.k
-        else np.eye(len(inner))
-    )
+    change = np.eye(len(inner))[problem.hidden :]
+    change[: problem.k - problem.hidden, : problem.k] = problem.basis[problem.hidden :]
     covariance = change @ np.where(lacking | lacking[:, None], 0, inner) @ change.T
     lacking = (np.abs(change) @ lacking > 0) | ~(np.diag(covariance) > 0)
     if lacking.any():
         names = np.array(model._param_names[:size])[lacking].tolist()
         run.cautions.append(
-            f"There are no standard errors for {names}: the {plan.cov_type!r} covariance is not positive there. The "
-            "data says too little about these parameters; another cov_type or a smaller model may help."
+            f"There are no standard errors for {names}: the {plan.cov_type!r} covariance is not positive "
+            "there. The data says too little about them; another cov_type or a smaller model may help."
         )
     return np.where(lacking | lacking[:, None], np.nan, (covariance + covariance.T) / 2)

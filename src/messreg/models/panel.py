@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise, starmap
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from messreg.estimators.static import effects_correction
 from messreg.estimators.variances import WHOLE_LIMIT
 from messreg.inputs.alignment import Sample, align_panel
 from messreg.inputs.columns import Table
+from messreg.inputs.periods import keeping_order
 from messreg.models.base import SpatialModel
 from messreg.models.cross_section import StaticModel
 from messreg.weights import Weights
@@ -52,7 +54,7 @@ class PanelModel(SpatialModel):
             return None
         sample = self._observations.sample
         assert sample.periods is not None
-        return sample.periods[sample.period[self._user_order]].array
+        return keeping_order(sample.periods, sample.period[self._user_order]).array
 
     @property
     def effects(self) -> str:
@@ -139,11 +141,9 @@ class FEMESSPanel(PanelModel, StaticModel):
             return None
         sample = self._observations.sample
         assert sample.periods is not None
-        matrix, edges = (
-            sample.matrices[key][0],
-            np.searchsorted(sample.period, np.arange(len(sample.periods) + 1)),
-        )
+        matrix = sample.matrices[key][0]
+        blocks = starmap(slice, pairwise(np.searchsorted(sample.period, np.arange(len(sample.periods) + 1))))
         return {
-            period: Weights(matrix[first:last, first:last], sample.units[sample.unit[first:last]])
-            for period, first, last in zip(sample.periods, edges[:-1], edges[1:], strict=True)
+            period: Weights._unchecked(matrix[rows, rows], sample.units[sample.unit[rows]])
+            for period, rows in zip(sample.periods, blocks, strict=True)
         }

@@ -38,11 +38,17 @@ class Likelihood(ModelParts):
             float(values[-1]) if len(values) == len(names) else None,
         )
 
+    @property
+    def _triangle(self) -> Array:
+        """The matrix that takes β to the estimators' coefficients."""
+        hidden = self._problem.hidden
+        return np.asarray(self._problem.triangle)[hidden:, hidden:]
+
     def _point(self, params: Any) -> Estimate:
         """Return the estimators' form of some parameters, with any period effects at their best."""
         beta, theta, sigma2 = self._split(params)
         problem, hidden = self._problem, self._problem.hidden
-        gamma = np.r_[np.zeros(hidden), problem.triangle[hidden:, hidden:] @ beta]
+        gamma = np.r_[np.zeros(hidden), self._triangle @ beta]
         if hidden:
             squares = problem.squares(theta)
             gamma[:hidden] = np.linalg.lstsq(
@@ -55,7 +61,7 @@ class Likelihood(ModelParts):
     def _to_public(self, derivatives: Array) -> Array:
         """Turn derivatives in the estimators' coefficients, on the first axis, into ones in β."""
         problem, hidden = self._problem, self._problem.hidden
-        shown = problem.triangle[hidden:, hidden:].T @ derivatives[hidden : problem.k]
+        shown = self._triangle.T @ derivatives[hidden : problem.k]
         return np.concatenate([shown, derivatives[problem.k :]])
 
     def _process(self, params: Any) -> Process:
@@ -74,11 +80,9 @@ class Likelihood(ModelParts):
         float
         """
         point = self._point(params)
-        return (
-            likelihood.loglike(self._problem, point.gamma, point.theta, point.sigma2)
-            if point.sigma2 > 0
-            else -np.inf
-        )
+        if point.sigma2 <= 0:
+            return -np.inf
+        return likelihood.loglike(self._problem, point.gamma, point.theta, point.sigma2)
 
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`.

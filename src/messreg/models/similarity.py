@@ -108,8 +108,8 @@ class SimilaritySAR(SpatialModel):
         settings = self._about.settings
         if len(traits) > MOST_UNITS:
             raise ValueError(
-                f"SimilaritySAR takes at most {MOST_UNITS:,} units, since its weights are dense; the data has "
-                f"{len(traits):,}. Use a subsample, or SAR with Weights.knn on the similarity columns."
+                f"SimilaritySAR takes at most {MOST_UNITS:,} units, since its weights are dense; the data "
+                f"has {len(traits):,}. Use a subsample, or SAR with Weights.knn on the similarity columns."
             )
         if flat := [
             name
@@ -126,7 +126,7 @@ class SimilaritySAR(SpatialModel):
             place = int(match_ids(pd.Index([settings["initial"]], tupleize_cols=False), sample.units)[0])
             if place < 0:
                 raise ValueError(
-                    f"initial={settings['initial']!r} is not among the units used, such as {some(sample.units)}."
+                    f"initial={settings['initial']!r} is not among the units used: {some(sample.units)}."
                 )
         return System(Similarity(traits, settings["kernel"], place), Family())
 
@@ -150,7 +150,7 @@ class SimilaritySAR(SpatialModel):
         assert isinstance(family, Similarity)
         upper = np.r_[family.largest_lambda, LARGEST_WEIGHT * family.scale[1:]]
         notes = [
-            f"{name} lies on its bound, {value:.6g}, where the normal approximation to its test and interval fails."
+            f"{name} lies on its bound, {value:.6g}, where its usual test and interval do not hold."
             for name, value, low, high in zip(self._spatial_names, theta, family.floor, upper, strict=True)
             if value <= low or value >= high * (1 - 1e-9)
         ]

@@ -151,7 +151,7 @@ class Inference(ResultsPart):
             if ":" not in term and all(name.endswith("]") and name in self.param_names for name in columns)
         ]
         check_option("categorical term with all its levels in the model", term_name, categorical)
-        # The design's own columns, with the intercept that the effects absorbed, so that its slices are right.
+        # The design's own columns, with the intercept that the effects absorbed, so that its slices hold.
         plain = self._plain(formula.columns, formula.specification())
         return t_test_pairwise(plain, term_name, method=method, alpha=alpha, factor_labels=factor_labels)
 

@@ -133,7 +133,7 @@ def _enlarged(model: SpatialModel, given: Given, found: Array, weights: dict[str
         given = replace(given, y=np.where(found < 0, formula.outcome(given.frame)[0], model._data.y[found]))
     joint = join(given, found, weights, model._data, model._about, model._user_order)
     table, traits = joint.table, joint.traits
-    keep = ~np.isnan(table.x if traits is None else np.hstack([table.x, traits])).any(axis=1)
+    keep = np.isnan(table.x if traits is None else np.hstack([table.x, traits])).sum(axis=1) == 0
     whole = arrange(model._align(joint.weights, table, joint.ids, keep), model._is_dynamic, localise=False)[0]
     system = model._build_system(whole, None if traits is None else traits[whole.rows])
     design = model._with_lags(table.x[whole.rows], system)
@@ -158,9 +158,10 @@ def _target(
     """Describe the given rows, which stand at ``places`` among ``rows`` and at ``found`` in the sample."""
     data, later = model._data, (places < 0) | (period[places] >= model._is_dynamic)
     if np.isnan(rows.x).any():
+        lacking = given.names()[~given.is_complete() & (places >= 0) & later]
         raise ValueError(
-            f"The regressors are missing for {some(given.names()[~given.is_complete() & (places >= 0) & later])}, "
-            "on which the other predictions depend. Fill them in, or leave those rows out."
+            f"The regressors are missing for {some(lacking)}, on which the other predictions depend. Fill "
+            "them in, or leave those rows out."
         )
     if rows.previous is not None and np.isnan(rows.previous).any():
         raise ValueError(_NEEDS_OUTCOMES)
@@ -183,8 +184,8 @@ def interpolator(process: Process, target: Target, run: Run) -> Interpolator:
         )
     if np.isnan(target.rows.y).all():
         raise ValueError(
-            "The best linear predictor uses observed outcomes, and none of these rows is one of the sample's. "
-            "Pass their ids with entity=, or the known outcomes with endog=."
+            "The best linear predictor uses observed outcomes, and none of these rows is one of the "
+            "sample's. Pass their ids with entity=, or the known outcomes with endog=."
         )
     return Interpolator(process, target.rows, run)
 

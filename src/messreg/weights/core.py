@@ -80,6 +80,13 @@ class Weights:
         mx.check_values(self._sparse, self._labels)
         mx.rescale(self._sparse, standardize, self._labels)
 
+    @classmethod
+    def _unchecked(cls, matrix: Sparse, ids: pd.Index) -> Weights:
+        """Part of a model's weights, which may be all zeros: a period in which no unit has a neighbour."""
+        self = object.__new__(cls)
+        self._sparse, self._ids = mx.canonical(matrix), Ids(ids)
+        return self
+
     @property
     def sparse(self) -> Sparse:
         """The matrix, as a float64 ``scipy.sparse.csr_array``."""
