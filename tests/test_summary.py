@@ -1,0 +1,133 @@
+"""The summaries, read as a referee would."""
+
+import csv
+import html
+import io
+import re
+
+import numpy as np
+import pytest
+from examples import COLUMBUS, EXAMPLES, MUNNELL, fitted
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from messreg import MESDPS, MESS, SimilaritySAR
+
+
+def words(summary):
+    return " ".join(str(summary).split())
+
+
+def test_figures(res):
+    rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(res.summary(alpha=0.1).as_csv()))}
+    expected = np.column_stack([res.params, res.bse, res.conf_int(0.1)])
+    printed = np.array([rows[name] for name in res.params.index], dtype=float)
+    assert_allclose(printed[:, [0, 1, 4, 5]], expected, rtol=5e-3)
+    assert_allclose(printed[:, 2:4].T, [res.tvalues, res.pvalues], atol=5e-4)
+    assert_allclose(res.summary2().tables[1]["Coef."], res.params)
+
+
+def test_facts(name, example, res):
+    text = words(res.summary())
+    for fact in (f"Model: {name}", f"Covariance Type: {res.cov_type}", f"No. Observations: {res.nobs}"):
+        assert fact in text and fact in words(res.summary2())
+    assert ("Log-Likelihood" in text) == ("AIC" in text) == (not example.is_panel)
+    assert "nan" not in text.lower()
+    assert ("No. Units: 48" in text) == example.is_panel
+    assert ("No. Waves: 6" in text) == example.is_dynamic
+    assert ("W: row-standardised" in text) == bool(example.weights)
+    assert max(map(len, str(res.summary()).splitlines())) <= 80
+
+
+def test_observations_per_unit():
+    counts, text = EXAMPLES["FEMESSPanel"].data.groupby("id").size(), words(fitted("FEMESSPanel").summary())
+    for fact in (
+        f"Min obs. per unit: {counts.min()}",
+        f"Mean obs. per unit: {counts.mean():.2f}",
+        "Periods: 4",
+    ):
+        assert fact in text
+
+
+@pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex", "as_csv"])
+def test_headings(form):
+    res = fitted("MESDPS")
+    text = getattr(res.summary(), form)()
+    assert (
+        text.index("coef")
+        < text.index("Dynamic, spatial")
+        < text.index("alpha1")
+        < text.index("Error variance")
+    )
+    text = getattr(res.impacts("long").summary(), form)()
+    assert (
+        text.index("Long-run impacts on y")
+        < text.index("Direct")
+        < text.index("Indirect")
+        < text.index("Total")
+    )
+
+
+def test_notes_against_misreading():
+    res = fitted("MESDPS")
+    assert f"tau + 1 = {res.params.tau + 1:.4f}" in words(res.summary())
+    assert "negative alpha1 is positive" in words(res.summary())
+    assert "biased" not in words(res.summary()) and "negative" not in words(fitted("SDPD").summary())
+    for name, estimator in (("MESDPS", "cqml"), ("SDPD", "cqml"), ("FEMESSPanel", "qml")):
+        assert "biased in short panels" in words(EXAMPLES[name].fit(estimator).summary())
+
+
+def test_gmm_reports_its_test():
+    res = EXAMPLES["MESS"].fit("gmm")
+    assert f"J statistic ({res.j_test().df} df): {res.j_test().statistic:.3f}" in words(res.summary())
+    assert "AIC" not in words(res.summary())
+
+
+def test_gmm_near_a_bound():
+    with pytest.warns(ConvergenceWarning, match="bound"):
+        res = EXAMPLES["SAR"].fit("gmm")
+    assert res.params["lambda"] > 0.99 and "bound" in words(res.summary())
+
+
+def test_no_root():
+    data, weights = MUNNELL.data.query("year >= 1981"), MUNNELL.weights
+    keywords = {"W": weights, "W_lag": weights, "M": MUNNELL.knn4, "entity": "state", "time": "year"}
+    with pytest.warns(ConvergenceWarning, match="95%"):
+        res = MESDPS.from_formula("unemp ~ np.log(pcap)", data, **keywords).fit()
+    for summary in (res.summary(), res.summary2()):
+        assert "Converged: NO" in words(summary) and "did NOT converge" in words(summary)
+    with pytest.warns(ConvergenceWarning):
+        assert "NOT converge" in words(res.impacts().summary())
+
+
+def test_similarity_notes():
+    data = COLUMBUS.data.assign(noise=np.random.default_rng(1).standard_normal(49))
+    res = SimilaritySAR.from_formula("CRIME ~ INC + HOVAL", data, similarity=["X", "Y", "noise"]).fit()
+    assert res.params.w_noise == 0 and "w_noise lies on its bound" in words(res.summary())
+    assert "too near 0" not in words(res.summary())
+    res = SimilaritySAR.from_formula("noise ~ INC", data, similarity=["X"]).fit()
+    assert "too near 0" in words(res.summary())
+
+
+def test_names_with_markup():
+    name, outcome = 'revenu <b>é</b> & 5%_$, "net"', "y_<i>"
+    exog = COLUMBUS.data[["INC"]].set_axis([name], axis=1).assign(const=1)
+    res = MESS(COLUMBUS.data.CRIME.rename(outcome), exog, W=COLUMBUS.weights.sparse, durbin=True).fit()
+    latex = r'revenu \textless{}b\textgreater{}é\textless{}/b\textgreater{} \& 5\%\_\textdollar{}, "net"'
+    for summary in (res.summary(), res.summary2(), res.impacts().summary()):
+        assert name in summary.as_text()
+        for page in (summary.as_html(), summary._repr_html_()):
+            assert html.escape(name, quote=False) in page and "<b>" not in page and "<i>" not in page
+        assert latex in summary.as_latex() and not re.search(r"(?<!\\)_", summary.as_latex())
+    assert name in [row[0] for row in csv.reader(io.StringIO(res.summary().as_csv()))]
+    assert "<b>" not in res.summary().tables[1].as_html()
+
+
+def test_own_names_and_notes():
+    res = fitted("MESS")
+    summary = res.summary(yname="Crime", xname=["Constant", "Income", "Value"], title="Table 1")
+    summary.add_extra_txt(["Source: Anselin."])
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert all(word in text for word in ("Crime", "Income", "Table 1", "alpha", "Anselin", "negative"))
+    with pytest.raises(ValueError, match="xname"):
+        res.summary(xname=["one"])
