@@ -10,7 +10,7 @@ import numpy as np
 from messreg._typing import Array
 from messreg.estimators import likelihood
 from messreg.estimators.problem import Problem
-from messreg.estimators.run import Estimate, EstimateChange, Run
+from messreg.estimators.run import Estimate, ESTIMATE_TOLERANCE, Agreement, Run
 from messreg.estimators.solvers import PathEnd, differentiate, follow
 from messreg.operators.probes import Probes
 
@@ -45,7 +45,7 @@ class _Path:
     def __init__(self, problem: Problem, correction: Correction, start: Array, run: Run) -> None:
         self.problem, self.correction, self.start, self.run = problem, correction, start, run
         self.end: PathEnd | None = None
-        self._judge, self._failures = EstimateChange(), 0
+        self._judge, self._failures = Agreement(ESTIMATE_TOLERANCE), 0
 
     def _equations(self, theta: Array, probes: Probes) -> Array:
         problem = self.problem
@@ -93,7 +93,7 @@ def adjusted_score(problem: Problem, point: Estimate, correction: Correction, ru
     """Return the adjusted score in (γ, θ, σ²)."""
     total = likelihood.score(problem, point.gamma, point.theta, point.sigma2, problem.df)
     # The score of a parameter on its natural scale varies by about the root of the sample size.
-    spread, judge = np.sqrt(problem.df / 4) / problem.system.scale, EstimateChange()
+    spread, judge = np.sqrt(problem.df / 4) / problem.system.scale, Agreement(ESTIMATE_TOLERANCE)
     total[problem.k : -1] += run.settle(
         "adjusted score",
         run.rungs(problem),

@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 from messreg._typing import Array
 from messreg.estimators.covariance import Moments, as_columns, form_variance, invert, symmetric
 from messreg.estimators.problem import FINE, Problem
-from messreg.estimators.run import Estimate, EstimateChange, Run, error_change
+from messreg.estimators.run import Estimate, ESTIMATE_TOLERANCE, Agreement, Run, error_change
 from messreg.operators.matrices import gram, row_inner, scale_rows
 from messreg.operators.probes import Probes
 
@@ -19,7 +19,7 @@ def second_step(problem: Problem, first: Estimate, robust: bool, run: Run) -> Es
     """Minimise the GMM criterion, with moments and weight fixed at the first step."""
     if first.failure is not None:
         return replace(first, llf=np.nan, failure=f"GMM's first step failed. {first.failure}")
-    latest, judge = first, EstimateChange()
+    latest, judge = first, Agreement(ESTIMATE_TOLERANCE)
 
     def compute(probes: Probes) -> Estimate:
         nonlocal latest
@@ -172,7 +172,7 @@ def _minimise(conditions: _Conditions, start: Estimate, maxiter: int) -> Estimat
         np.zeros(len(origin)),
         lambda shift: at(shift)[1] @ to_params,
         ftol=1e-14,
-        xtol=None,
+        xtol=1e-10,
         gtol=1e-7,
         max_nfev=max(maxiter, 1),
     )

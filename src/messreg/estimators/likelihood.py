@@ -110,7 +110,9 @@ def at_summit(problem: Problem, summit: Summit, failure: str | None) -> Estimate
 def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
     """Find the highest maximum of the likelihood; ``roughly`` is near enough to start another estimator."""
     system = problem.system
-    starts = system.starts() if run.start is None else [run.start, *system.starts()]
+    starts = system.starts(many=problem.is_small)
+    if run.start is not None:
+        starts.insert(0, run.start)
     summits: list[Summit] = []
     iterations = 0
     for number, start in enumerate(starts, 1):
@@ -122,10 +124,7 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
         if not any(summit.theta is other.theta for other in summits):
             summits.append(summit)
     if len(summits) > 1:
-        heights = [profile(problem, summit.theta)[0] for summit in summits]
-        summits = [
-            summit for summit, height in zip(summits, heights, strict=True) if height >= max(heights) - 0.5
-        ]
+        summits = _contenders(problem, summits, run)
     if roughly and len(summits) == 1 and summits[0].converged:
         return at_summit(problem, replace(summits[0], iterations=iterations), None)
     run.log("likelihood, to full precision")
@@ -139,7 +138,7 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
     if not best.converged:
         failure = (
             f"The search for the likelihood's maximum stopped after {iterations} iterations without finding one. "
-            "Raise maxiter; or, if a spatial parameter is running away, drop its term."
+            "Raise maxiter; or drop a spatial term, if its parameter runs away or is not identified."
         )
     elif system.size > 1 and not _is_peak(problem, best.theta):
         failure = (
@@ -147,6 +146,22 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
             "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
         )
     return at_summit(problem, replace(best, iterations=iterations), failure)
+
+
+def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summit]:
+    """Return the ends of the rough searches that may turn out the highest maximum."""
+    heights = np.array([profile(problem, summit.theta)[0] for summit in summits])
+    # A search that has run far away has lost its digits, and its end is no maximum.
+    usable = np.array([s.converged or np.abs(s.theta / problem.system.scale).max() < 5 for s in summits])
+    if not usable.any():
+        return [summits[int(heights.argmax())]]
+    top = heights[usable].max()
+    if heights.max() > top + 0.5:
+        run.cautions.append(
+            "The likelihood rises above its highest maximum as some spatial parameters run off to infinity, so "
+            "they are weakly identified. Use different matrices for the terms, add regressors, or drop a term."
+        )
+    return [summit for summit, keep in zip(summits, usable & (heights >= top - 0.5), strict=True) if keep]
 
 
 def _is_peak(problem: Problem, theta: Array) -> bool:

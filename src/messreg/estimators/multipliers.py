@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, bicgstab, e
 
 from messreg._typing import Array
 from messreg.estimators.process import Rows
-from messreg.estimators.run import EstimateChange, Run
+from messreg.estimators.run import ESTIMATE_TOLERANCE, Agreement, Run
 from messreg.estimators.solvers import differentiate
 from messreg.estimators.system import Filters, System
 from messreg.operators.factorisation import Factorisation
@@ -185,7 +185,7 @@ class Effect:
                 table = self._from_traces(traces, total, covariance)
                 if table is not None:
                     return table
-        judge = EstimateChange()
+        judge = Agreement(ESTIMATE_TOLERANCE)
         slopes: list[Array] = []
 
         def compute(probes: Probes) -> Array:

@@ -114,7 +114,16 @@ class Run:
 
     def covariance(self, problem: Problem, compute: Callable[[Probes], Array]) -> Array:
         """Compute a covariance with finer and finer probes until its standard errors settle."""
-        return self.settle("standard errors", self.rungs(problem), compute, error_change)
+        # A hub, or in a small sample any far-reaching dependence, leaves the error in a few large terms.
+        # Two sets of probes can then agree by luck, so a third is asked unless they agree very closely.
+        wary = problem.rows < 20_000 and problem.system.lag is None and problem.effects is None
+        judge = Agreement()
+
+        def change(old: Array, new: Array) -> float:
+            move = error_change(old, new)
+            return judge(move) if wary or problem.ladder.is_uneven else move
+
+        return self.settle("standard errors", self.rungs(problem), compute, change)
 
 
 def error_change(old: Array, new: Array) -> float:
@@ -123,15 +132,15 @@ def error_change(old: Array, new: Array) -> float:
         return float(np.abs(np.diag(old) / np.diag(new) - 1).max(initial=0) / (2 * ERROR_TOLERANCE))
 
 
-class EstimateChange:
-    """Measures moves of an estimate in units of the tolerance, and distrusts a small one after a large one."""
+class Agreement:
+    """Judges successive moves, in units of their tolerance, and distrusts a small one after a large one."""
 
-    def __init__(self) -> None:
-        self._before = np.inf
+    def __init__(self, tolerance: float = 1.0) -> None:
+        self._tolerance, self._before = tolerance, np.inf
 
-    def __call__(self, standard_errors_moved: float) -> float:
+    def __call__(self, move: float) -> float:
         # Two noisy answers can agree by luck; that is unlikely where the move before was small too.
-        moved = standard_errors_moved / ESTIMATE_TOLERANCE
-        judged = max(moved, min(self._before / 15, moved * 20))
-        self._before = moved
+        move /= self._tolerance
+        judged = max(move, min(self._before / 10, move * 20))
+        self._before = move
         return judged

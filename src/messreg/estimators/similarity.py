@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import optimize
 
@@ -19,66 +17,89 @@ from messreg.operators.similarity import Similarity
 
 # Beyond this multiple of its scale a weight changes C no further, in any sample that fits in memory.
 LARGEST_WEIGHT = 1e9
+_MARGIN = 1e-3
 _GRID = (0.3, 3.0, 30.0, 300.0, 3e3, 1e5)
 
 
+class _Search:
+    """The profile likelihood as a loss in −log(1 + margin − λ) and log(1 + w / scale).
+
+    Both transformations stretch the ends at which the likelihood bends sharply, and keep the bounds finite.
+    """
+
+    def __init__(self, problem: Problem, family: Similarity, maxiter: int) -> None:
+        self.problem, self.family, self.scale, self.maxiter = problem, family, family.scale[1:], maxiter
+        self.lower = self.to_point(family.floor)
+        self.upper = self.to_point(np.r_[family.largest_lambda, LARGEST_WEIGHT * self.scale])
+        self.summits: list[optimize.OptimizeResult] = []
+        # Measured from λ = 0, so that the stopping rule does not depend on the outcome's units.
+        self.reference = profile(problem, np.zeros(family.size))[0]
+
+    def to_point(self, theta: Array) -> Array:
+        return np.r_[-np.log(1 + _MARGIN - theta[0]), np.log1p(theta[1:] / self.scale)]
+
+    def to_theta(self, point: Array) -> Array:
+        # Rounding must not move λ off a bound.
+        bounds = {self.lower[0]: -1.0, self.upper[0]: self.family.largest_lambda}
+        return np.r_[bounds.get(point[0], 1 + _MARGIN - np.exp(-point[0])), self.scale * np.expm1(point[1:])]
+
+    def loss(self, point: Array) -> tuple[float, Array]:
+        theta, rows = self.to_theta(point), self.problem.rows
+        value, slope = profile(self.problem, theta)
+        if not (np.isfinite(value) and np.isfinite(slope).all()):
+            return 10.0, np.zeros(len(point))
+        return (self.reference - value) / rows, -slope * np.r_[
+            np.exp(-point[0]), self.scale + theta[1:]
+        ] / rows
+
+    def _descend(self, point: Array, upper: Array) -> optimize.OptimizeResult:
+        def stop_if_known(intermediate_result: optimize.OptimizeResult) -> None:
+            here = intermediate_result
+            if any(np.abs(here.x - known.x).max() < 0.2 and here.fun > known.fun for known in self.summits):
+                raise StopIteration
+
+        return optimize.minimize(
+            self.loss,
+            np.clip(point, self.lower, upper),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(self.lower, upper),
+            callback=stop_if_known,
+            options={"maxiter": self.maxiter, "ftol": 1e-14, "gtol": 1e-6 / self.problem.rows**0.5},
+        )
+
+    def climb(self, start: Array) -> None:
+        """Search short of λ = 1, where a large w makes the filter singular; go on only if that binds."""
+        short = np.r_[-np.log(_MARGIN + 1e-5), self.upper[1:]]
+        found = self._descend(self.to_point(start), short)
+        self.summits.append(self._descend(found.x, self.upper) if found.x[0] >= short[0] else found)
+
+    def is_maximum(self, point: Array) -> bool:
+        """Whether moving any parameter that is not held by its bound would gain next to nothing."""
+        slope, rows = self.loss(point)[1], self.problem.rows
+        free = ~(((point <= self.lower) & (slope >= 0)) | ((point >= self.upper) & (slope <= 0)))
+        steep = free & (np.abs(slope) * rows > 1e-3)
+        if not steep.any():
+            return True
+        steps = np.where(point > self.lower + 1e-6, -1e-6, 1e-6)
+        curvature = np.diag(differentiate(lambda moved: self.loss(moved)[1], point, steps, slope))
+        return bool((slope**2 * rows < 1e-6 * curvature)[steep].all())
+
+
 def maximise_similarity(problem: Problem, run: Run) -> Estimate:
-    """Search from the most promising starting points, in λ and log(1 + w / scale)."""
+    """Search from the most promising starting points."""
     family = problem.system.outcome
     assert isinstance(family, Similarity)
-    scale, root = family.scale[1:], np.sqrt(problem.rows)
-    # L-BFGS-B's first step has length 1, so λ is stretched to make that a modest move.
-    stretch = np.r_[10.0, np.ones(len(scale))]
-    lower = np.r_[-1.0, np.zeros(len(scale))] * stretch
-    upper = np.r_[family.largest_lambda, np.full(len(scale), np.log1p(LARGEST_WEIGHT))] * stretch
-
-    def to_theta(point: Array) -> Array:
-        return np.r_[point[0] / stretch[0], scale * np.expm1(point[1:])]
-
-    def loss(point: Array) -> tuple[float, Array]:
-        theta = to_theta(point)
-        value, slope = profile(problem, theta)
-        if not (np.isfinite(value) and np.isfinite(slope).all()):
-            return 1e6, np.zeros(len(point))
-        return (reference - value) / root, -slope * np.r_[1 / stretch[0], scale + theta[1:]] / root
-
-    starts = _starts(problem, family)
-    reference = profile(problem, starts[0])[0]
+    search, starts = _Search(problem, family, run.maxiter), _starts(problem, family)
     if run.start is not None:
         starts.insert(0, run.start)
-    summits: list[optimize.OptimizeResult] = []
-
-    def stop_if_known(intermediate_result: optimize.OptimizeResult) -> None:
-        if any(
-            np.abs(intermediate_result.x - s.x).max() < 0.2 and intermediate_result.fun > s.fun
-            for s in summits
-        ):
-            raise StopIteration
-
     for number, start in enumerate(starts, 1):
         run.log(f"likelihood, start {number} of {len(starts)}")
-        summits.append(
-            optimize.minimize(
-                loss,
-                np.clip(np.r_[start[0], np.log1p(start[1:] / scale)] * stretch, lower, upper),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=optimize.Bounds(lower, upper),
-                callback=stop_if_known,
-                options={"maxiter": run.maxiter, "ftol": 1e-12, "gtol": 1e-6 / root},
-            )
-        )
-    best = min(summits, key=lambda summit: summit.fun)
-    point, slope = best.x, loss(best.x)[1]
-    free = ~(((point <= lower) & (slope >= 0)) | ((point >= upper) & (slope <= 0)))
-    converged = bool(np.abs(slope[free]).max(initial=0) * root < 1e-3)
-    if not converged and best.nit < run.maxiter:
-        # A slope can be large and still harmless, where the curvature is as steep as it is near λ = 1.
-        curvature = differentiate(lambda moved: loss(moved)[1], point, np.full(len(point), -1e-7), slope)
-        converged = bool((slope[free] ** 2 * root < 1e-6 * np.diag(curvature)[free]).all())
+        search.climb(start)
+    best = min(search.summits, key=lambda summit: summit.fun)
+    converged, iterations = search.is_maximum(best.x), sum(summit.nit for summit in search.summits)
     failure = None if converged else "The search for the likelihood's maximum stopped without finding one."
-    estimate = at_summit(problem, Summit(to_theta(point), -best.fun, best.nit, converged), failure)
-    return replace(estimate, iterations=sum(summit.nit for summit in summits))
+    return at_summit(problem, Summit(search.to_theta(best.x), np.nan, iterations, converged), failure)
 
 
 def _starts(problem: Problem, family: Similarity) -> list[Array]:

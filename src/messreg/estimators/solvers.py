@@ -79,6 +79,8 @@ def ascend(
         # A tiny gain from a long step is a likelihood that levels off at infinity, not a maximum.
         if gain < tolerance**2 and length < 1e-2:
             return Summit(theta + step if system.contains(theta + step) else theta, value, iteration, True)
+        if gain < 1e-12:
+            return Summit(theta, value, iteration, False)
         for summit in known:
             if summit.converged and np.abs((theta + step - summit.theta) / system.scale).max() < 0.03:
                 return Summit(summit.theta, summit.value, iteration, True)

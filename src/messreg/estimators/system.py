@@ -77,11 +77,11 @@ class System:
         parts = [family.logdet(theta[place], rough) for family, place in self._terms[:2]]
         return parts[0][0] + parts[1][0], self._gather([slope for _, slope in parts])
 
-    def starts(self) -> list[Array]:
+    def starts(self, many: bool) -> list[Array]:
         """Return starting points: several with both S and R, either of which can claim the dependence."""
         pairs = [(0.0, 0.0)]
         if self.outcome.size and self.error.size:
-            pairs = [(0.0, 0.5), (0.7, -0.5), (-0.5, 0.8)]
+            pairs = [(0.0, 0.5), (0.75, -0.3), (-0.5, 0.75), *[(0.85, -0.8), (0.5, 0.5)] * many]
         starts = []
         for outcome, error in pairs:
             parts = [self.outcome.guess(outcome), self.error.guess(error)]

@@ -107,6 +107,11 @@ class Ladder:
         matrices = self._matrices()
         return neighbour_graph(matrices) if matrices else sparse.csr_array((self.n, self.n))
 
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some units have so many neighbours that no colouring keeps them apart."""
+        return bool(np.diff(self._graph.indptr).max() > 64)
+
     def climb(self, colours: int) -> Iterator[Probes]:
         """Yield the rungs from this many colours up, ending with the identity where it is affordable."""
         while 3 * colours < self.n and colours <= _MOST_COLOURS:

@@ -1,0 +1,49 @@
+"""How far the probes move estimates and standard errors."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import samples
+
+from benchmarks.jobs import Job
+
+_DYNAMIC = "W W_lag M"
+JOBS = [
+    *(
+        Job(model, 1500, estimator=name)
+        for model in ("MESS", "SAR")
+        for name in ("qml", "gmm", "robust_m", "robust_gmm")
+    ),
+    Job("MESS", 1500, estimator="robust_m", weights="hub"),
+    Job("MESS", 1500, estimator="robust_m", weights="inverse distance"),
+    *(Job("FEMESSPanel", 500, estimator=name, periods=4, missing=0.15) for name in ("m", "robust_m")),
+    *(Job(model, 900, _DYNAMIC, periods=4) for model in ("MESDPS", "SDPD")),
+]
+
+
+def _gap(res, exact, copies: int = 1) -> list[str]:
+    moved = ((res.params - exact.params) / res.bse).abs().max()
+    return [f"{moved:.4f}", f"{(res.bse * np.sqrt(copies) / exact.bse - 1).abs().max():.2%}"]
+
+
+def rows(job: Job, folder: Path) -> Iterator[str]:
+    """Compare with the exact path; then compare 100 disjoint copies of 200 units with one."""
+    warnings.simplefilter("ignore")
+    sample = job.sample(folder)
+    yield from _gap(job.fit(sample, method="probe"), job.fit(sample, method="exact"))
+    if job.weights != "nearest":
+        yield from ("", "")
+        return
+    small, (w, m) = replace(job, source=200), samples.nearest(200)
+    data = small.draw(w, m)
+    many, matrices = samples.copies(data, [w, m], 100)
+    one, whole = small.of(data, w, m), small.of(many, *matrices)
+    if job.periods:
+        # Shared period effects would tie the copies together.
+        one.keywords["effects"] = whole.keywords["effects"] = "entity"
+    yield from _gap(small.fit(whole), small.fit(one, method="exact"), 100)

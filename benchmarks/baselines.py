@@ -1,0 +1,94 @@
+"""What each job is compared with. Each function returns seconds by label, for the peers that are installed."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import shutil
+import subprocess
+import warnings
+from pathlib import Path
+
+import dense
+import numpy as np
+import patsy
+import samples
+import statsmodels.formula.api as smf
+from scipy import optimize
+
+from benchmarks.jobs import Job
+from benchmarks.timing import clock
+
+_SCRIPT = Path(__file__).with_name("spatialreg.R")
+
+
+def run_r(*args: str) -> list[str] | None:
+    """Return the lines that the R script prints, or None if R or spatialreg is missing."""
+    if shutil.which("Rscript") is None:
+        return None
+    done = subprocess.run(["Rscript", str(_SCRIPT), *args], capture_output=True, text=True, check=False)
+    return None if done.returncode else done.stdout.splitlines()
+
+
+def ols(job: Job, folder: Path) -> dict[str, float]:
+    """statsmodels' OLS on the same formula, with no spatial terms and no effects: the cost of the data alone."""
+    sample = job.sample(folder)
+    return {"OLS": clock(lambda: smf.ols(sample.formula, sample.data).fit().bse)[0]}
+
+
+def spatialreg(job: Job, folder: Path) -> dict[str, float]:
+    """R's lagmess, or lagsarlm by the fastest of its exact methods."""
+    function = "lagmess" if job.model == "MESS" else "lagsarlm"
+    times = {name: float(seconds) for name, seconds in map(str.split, run_r(function, str(job.source)) or [])}
+    return {f"R {function} ({name})": times[name] for name in sorted(times, key=times.__getitem__)[:1]}
+
+
+def spreg(job: Job, folder: Path) -> dict[str, float]:
+    """spreg's ML_Lag by the fastest of its methods. Its covariance is dense, so the house data takes over 15 GB."""
+    try:
+        import libpysal
+        from spreg import ML_Lag
+    except ImportError:
+        return {}
+    warnings.simplefilter("ignore")
+    sample = job.sample(folder)
+    y, x = (np.asarray(part) for part in patsy.dmatrices(sample.formula, sample.data))
+    weights = libpysal.weights.W.from_sparse(sample.keywords["W"].sparse)
+    times = {}
+    for method in ("LU", "ord") if len(y) < 5000 else ("LU",):
+        with contextlib.redirect_stdout(io.StringIO()):
+            times[method] = clock(lambda m=method: ML_Lag(y, x[:, 1:], weights, method=m, spat_impacts=None))[
+                0
+            ]
+    best = min(times, key=times.__getitem__)
+    return {f"spreg ML_Lag ({best})": times[best]}
+
+
+def dense_formulas(job: Job, folder: Path) -> dict[str, float]:
+    """The papers' formulas with dense matrices, given the head start of the true parameters."""
+    sample = job.sample(folder)
+    w, m = (sample.keywords[key].sparse.toarray() if key in sample.keywords else None for key in ("W", "M"))
+    y, x = sample.data["y"].to_numpy(), sample.data[["x1", "x2"]].to_numpy()
+
+    def dynamic() -> None:
+        literal = dense.Dynamic(y.reshape(-1, len(w)), x.reshape(-1, len(w), 2)[1:], w, w, m)
+        params = optimize.root(literal.score, list(samples.MESDPS_TRUTH.values()), tol=1e-4).x
+        bread = optimize.approx_fprime(params, literal.score)
+        dense.sandwich(bread, literal.opmd(params))
+
+    def cross_section() -> None:
+        design, errors = np.column_stack([np.ones(len(y)), x]), [] if m is None else [m]
+        literal = dense.Static(y, design, [w], errors, exponential=job.model == "MESS")
+
+        def regression(theta: np.ndarray) -> tuple[np.ndarray, float]:
+            (s, _), (r, _) = literal.filters(theta)
+            beta, sse = np.linalg.lstsq(r @ design, r @ (s @ y), rcond=None)[:2]
+            logdet = 0 if literal.exponential else np.linalg.slogdet(s)[1] + np.linalg.slogdet(r)[1]
+            return np.r_[beta, theta, sse / len(y)], np.log(sse[0]) / 2 - logdet / len(y)
+
+        start = np.array([0.5, 0.3][: 1 + len(errors)]) * (-1 if literal.exponential else 1)
+        bounds = [(-0.99, 0.99)] * len(start)
+        theta = optimize.minimize(lambda point: regression(point)[1], start, bounds=bounds, tol=1e-6).x
+        literal.qml_covariance(regression(theta)[0])
+
+    return {"dense formulas": clock(dynamic if job.periods else cross_section)[0]}

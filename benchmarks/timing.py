@@ -1,0 +1,58 @@
+"""Time a job in a process of its own, so that its peak memory is its own too."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from benchmarks.jobs import Job
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds for the fit and for its impacts, and the process's peak in gigabytes."""
+
+    fit: float
+    impacts: float
+    memory: float
+    probes: int
+    converged: bool
+
+
+def clock(function: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the median time and the value: of one run if it takes over two seconds, else of up to fifteen."""
+    times: list[float] = []
+    while sum(times) < 2 and len(times) < 15:
+        start = time.perf_counter()
+        value = function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), value
+
+
+def _measure(job: Job, folder: Path) -> Timing:
+    warnings.simplefilter("ignore")
+    sample = job.sample(folder)
+    seconds, res = clock(lambda: job.fit(sample))
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    start = time.perf_counter()
+    res.impacts().summary_frame()
+    return Timing(seconds, time.perf_counter() - start, memory, res.mle_retvals["probes"], res.converged)
+
+
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function in a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def measure(job: Job, folder: Path) -> Timing:
+    """Time a job."""
+    return apart(_measure, job, folder)

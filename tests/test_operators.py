@@ -1,0 +1,106 @@
+"""Filters, probes and projections against dense algebra."""
+
+import dense
+import numpy as np
+import pytest
+import samples
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+
+from messreg.operators.autoregressive import Autoregressive
+from messreg.operators.exponential import Exponential
+from messreg.operators.matrices import Matrix, inner
+from messreg.operators.power_traces import sample_power_traces
+from messreg.operators.probes import Ladder
+from messreg.operators.projection import Effects
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    kind=st.sampled_from([Exponential, Autoregressive]),
+    n=st.sampled_from([30, 150]),
+    theta=st.lists(st.floats(-0.45, 0.45), min_size=1, max_size=2),
+    width=st.sampled_from([1, 3, 150]),
+    transpose=st.booleans(),
+)
+def test_a_filter_acts_as_its_matrix(kind, n, theta, width, transpose):
+    matrices, theta = samples.nearest(n)[: len(theta)], np.array(theta) * (10 if kind is Exponential else 1)
+    filter_ = kind([Matrix(matrix) for matrix in matrices]).at(theta)
+    whole, slopes = dense.spatial_filter(
+        [matrix.toarray() for matrix in matrices], theta, n, kind is Exponential
+    )
+    block, inverse = np.random.default_rng(0).standard_normal((n, width)), np.linalg.inv(whole)
+    images = [filter_.apply(block, transpose), filter_.solve(block, transpose)]
+    images += filter_.derivatives(block, transpose) + filter_.relative(block, transpose)
+    for image, matrix in zip(images, [whole, inverse, *slopes, *(d @ inverse for d in slopes)], strict=True):
+        expected = (matrix.T if transpose else matrix) @ block
+        np.testing.assert_allclose(image, expected, atol=1e-8 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("rho", [-0.7, 0.0, 0.3, 0.95])
+def test_a_large_autoregressive_filter_solves_its_system(rho):
+    w = samples.nearest(2500)[0]
+    filter_, block = Autoregressive([Matrix(w)]).at(np.array([rho]), 1e-10), np.ones((2500, 2))
+    for transpose in (False, True):
+        np.testing.assert_allclose(
+            filter_.apply(filter_.solve(block, transpose), transpose), block, atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_log_determinants_and_bounds_come_from_the_matrix(binary):
+    w = samples.nearest(400)[0]
+    w = (w + w.T > 0).astype(float) if binary else w
+    family, values = Autoregressive([Matrix(w)]), np.linalg.eigvals(w.toarray())
+    real = values[np.abs(values.imag) < 1e-9].real
+    for bound in (1 / real.min(), 1 / real.max()):
+        assert family.contains(np.array([0.999 * bound])) and not family.contains(np.array([1.001 * bound]))
+        for rho in bound * np.array([0.01, 0.5, 0.9, 0.998]):
+            value, slope = family.logdet(np.array([rho]))
+            assert value == pytest.approx(np.log(np.abs(1 - rho * values)).sum(), abs=1e-7)
+            assert slope[0] == pytest.approx(-(values / (1 - rho * values)).real.sum(), rel=1e-5, abs=1e-6)
+
+
+def test_a_hub_does_not_lengthen_the_series():
+    links = (samples.with_hub(samples.nearest(3000)[0], 2500) > 0).astype(float)
+    assert 50 <= Matrix(links).norm < 150
+
+
+def test_probes_come_ever_closer_to_a_trace():
+    w = samples.nearest(900)[0]
+    matrix = np.linalg.inv(np.eye(900) - 0.6 * w.toarray())
+    rungs = list(Ladder(900, lambda: [w]).climb(8))
+    misses = [abs(p.total(lambda block: [inner(block, matrix @ block)])[0] - np.trace(matrix)) for p in rungs]
+    spread = np.linalg.norm(matrix - np.diag(np.diag(matrix)))
+    assert [p.width for p in rungs] == [8, 16, 32, 64, 128, 256, 900]
+    assert misses[2] < 0.03 * spread and misses[4] < 1e-3 * spread and misses[-1] < 1e-9
+
+
+def test_sampled_power_traces_know_their_error():
+    w = samples.nearest(1000)[0]
+    draws = list(sample_power_traces(Matrix(w), 8))[-1]
+    exact = [np.trace(np.linalg.matrix_power(w.toarray(), k)) for k in range(9)]
+    errors = np.sqrt(draws.var(axis=2, ddof=1).sum(axis=1) / draws.shape[2])
+    assert (np.abs(draws.mean(axis=2).sum(axis=1) - exact) <= 4 * errors + 1e-9).all()
+
+
+@pytest.mark.parametrize("kind", ["entity", "both"])
+@pytest.mark.parametrize("tau", [-2.5, -0.4, 1.0])
+def test_conjugate_gradients_give_the_projection(kind, tau):
+    w, m = samples.nearest(300)
+    data = samples.static_panel(w, m, 3, 0.25)
+    blocks = [samples.standardised(m[part["id"]][:, part["id"]]) for _, part in data.groupby("t")]
+    lag, unit, period = (
+        sparse.block_diag(blocks, "csr"),
+        np.unique(data["id"], return_inverse=True)[1],
+        data["t"].to_numpy(),
+    )
+    effects = Effects(unit, period, kind, Exponential([Matrix(sparse.csr_array(lag))]))
+    dummies = np.hstack([np.eye(unit.max() + 1)[unit], np.eye(3)[period][:, : 3 * (kind == "both")]])
+    basis = linalg.orth(linalg.expm(tau * lag.toarray()) @ dummies, 1e-11)
+    block = np.random.default_rng(0).standard_normal((len(unit), 3))
+    assert effects.rank == basis.shape[1]
+    for tolerance in (1e-4, 1e-9):
+        projected = effects.at(np.array([tau]), tolerance).apply(block)
+        assert np.abs(projected - block + basis @ (basis.T @ block)).max() < 30 * tolerance

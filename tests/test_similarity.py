@@ -1,0 +1,75 @@
+"""The similarity model against the dense formulas."""
+
+import dense
+import numpy as np
+import pytest
+from checks import assert_derivatives, assert_root, assert_same_matrix, nearby
+
+from messreg import SimilaritySAR
+
+
+def build(kernel="exponential", initial=0, lam=0.6, w=(8.0, 3.0), n=90, seed=0):
+    rng = np.random.default_rng(seed)
+    traits, x = rng.standard_normal((n, len(w))), np.column_stack([np.ones(n), rng.standard_normal(n)])
+    literal = dense.Similarity(np.zeros(n), x, traits, kernel, initial)
+    literal.y = np.linalg.solve(
+        np.eye(n) - lam * literal.weights(w), x @ [1, 2] + 0.3 * rng.standard_normal(n)
+    )
+    return SimilaritySAR(literal.y, x, traits, kernel=kernel, initial=initial), literal
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "inverse"])
+@pytest.mark.parametrize("initial", [0, 7, None])
+def test_estimates_and_covariances(kernel, initial):
+    model, literal = build(kernel, initial, w=(8.0, 3.0) if kernel == "exponential" else (40.0, 15.0))
+    res = model.fit()
+    assert_root(literal.adjusted_score, res, 1e-3)
+    assert res.llf == pytest.approx(literal.loglike(res.params))
+    assert_same_matrix(res.cov_params(), literal.qml_covariance(res.params))
+    np.testing.assert_allclose(res.weights.sparse.toarray(), literal.weights(res.params[3:5]), atol=1e-12)
+    assert_derivatives(model, nearby(res))
+
+
+def test_lambda_can_rest_on_one():
+    fits = [build(lam=1.0, w=(2.0,), seed=seed)[0].fit() for seed in range(6)]
+    assert all(res.converged and 0.99 < res.params[2] <= 1 for res in fits)
+    bound = [res for res in fits if res.params[2] == 1]
+    assert bound and all("lambda lies on its bound" in str(res.summary()) for res in bound)
+
+
+def test_a_weight_can_rest_on_zero():
+    fits = [build(w=(8.0, 0.0), seed=seed)[0].fit() for seed in range(5)]
+    bound = [res for res in fits if res.params[4] == 0]
+    assert all(res.converged for res in fits)
+    assert bound and all("w_z2 lies on its bound" in str(res.summary()) for res in bound)
+
+
+@pytest.mark.filterwarnings("ignore:There are no standard errors")
+def test_without_dependence_the_weights_are_not_identified():
+    res = build(lam=0.0)[0].fit()
+    assert "too near 0" in str(res.summary())
+    assert np.isfinite(res.bse[:3]).all()
+
+
+def test_no_point_of_a_grid_is_higher():
+    model, literal = build(lam=0.4, w=(30.0, 0.3), n=50, seed=4)
+    heights = []
+    for w in np.exp(np.random.default_rng(0).uniform(-4, 4.5, (60, 2))):
+        for lam in np.linspace(-0.9, 0.9, 10):
+            s = np.eye(50) - lam * literal.weights(w)
+            sse = np.linalg.lstsq(literal.x, s @ literal.y, rcond=None)[1][0]
+            heights.append(np.linalg.slogdet(s)[1] - 25 * (np.log(2 * np.pi * sse / 50) + 1))
+    assert model.fit().llf >= max(heights)
+
+
+def test_rescaling_a_trait_rescales_its_weight():
+    model, literal = build()
+    res, scaled = model.fit(), SimilaritySAR(literal.y, literal.x, literal.traits * [1e4, 1]).fit()
+    np.testing.assert_allclose(scaled.params * [1, 1, 1, 1e8, 1, 1], res.params, rtol=1e-5)
+    np.testing.assert_allclose(scaled.tvalues, res.tvalues, rtol=1e-5)
+
+
+def test_too_many_units_are_refused():
+    values = np.random.default_rng(0).standard_normal((10_001, 3))
+    with pytest.raises(ValueError, match="at most 10,000"):
+        SimilaritySAR(values[:, 0], values[:, 1], values[:, 2])
