@@ -263,6 +263,23 @@ def test_ids_are_found_where_the_fit_found_them():
         assert_allclose(res.predict(data.iloc[::-1]), fitted("MESDPS").fittedvalues.iloc[::-1])
 
 
+def test_any_presentation_of_new_data_is_matched_rightly_or_refused(example, res):
+    rng, matched = np.random.default_rng(0), 0
+    for shuffle, cut, change, reset, hide, weigh in rng.random((30, 6)) < 0.5:
+        data = changed(example.fitted_rows) if change else example.fitted_rows
+        data = data.iloc[rng.permutation(len(data))] if shuffle else data
+        data = data.iloc[: rng.integers(1, len(data))] if cut else data
+        expected = res.predict(data)
+        data = data.reset_index(drop=True) if reset else data
+        data = data.drop(columns=["id", "year"], errors="ignore") if hide else data
+        try:
+            assert_allclose(res.predict(data, **(example.weights if weigh else {})), expected)
+            matched += 1
+        except ValueError:
+            assert reset and hide
+    assert matched > 20
+
+
 def test_bad_new_data_is_refused(example, res):
     data = example.fitted_rows
     for bad, message in [

@@ -141,8 +141,8 @@ def arrange(sample: Sample, by_unit: bool, localise: bool) -> tuple[Sample, Arra
     if by_unit or localise:
         unit = np.argsort(order)[sample.unit]
         rows = np.lexsort((sample.period, unit) if by_unit else (unit, sample.period))
-        changes = {"rows": sample.rows[rows], "unit": unit[rows], "period": sample.period[rows]}
-        sample = replace(sample, units=sample.units[order], **changes)
+        period, units = sample.period[rows], sample.units[order]
+        sample = replace(sample, rows=sample.rows[rows], unit=unit[rows], period=period, units=units)
     # Even an unmoved matrix is copied: it may be that of a Weights, which its owner can change.
     own = {
         id(matrix): _permute(matrix, order if by_unit else rows) if localise else matrix.copy()

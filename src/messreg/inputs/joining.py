@@ -45,12 +45,13 @@ def join(
     """Put before the given rows those of the sample that the weights hold and that they do not replace."""
     sample, known = data.sample, found >= 0
     weights, first = _complete_weights(weights, data, about)
-    if sample.periods is not None and given.entity is None:
-        if not known.all():
-            raise ValueError("New rows of a panel need their ids: pass entity= and time=.")
-        given = replace(
-            given, entity=sample.units[sample.unit[found]], time=sample.periods[sample.period[found]]
-        )
+    if given.entity is None and about.has_ids and known.all():
+        time = None if sample.periods is None else sample.periods[sample.period[found]]
+        given = replace(given, entity=as_index(sample.units[sample.unit[found]]), time=time)
+    elif given.entity is None and (
+        about.is_panel or (about.has_ids and getattr(first, "ids", None) is not None)
+    ):
+        raise ValueError("The new rows need their ids: pass entity= (and time=), or put them in the data.")
     rest = _companions(given, found, first, data, about, order)
 
     y = np.where(known, data.y[found], np.nan) if given.y is None else given.y

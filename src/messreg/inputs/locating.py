@@ -107,11 +107,25 @@ def _repeats_sample(x: Array, sample: Array, found: Array) -> bool:
 
 
 def _looks_reordered(x: Array, sample: Array, found: Array) -> bool:
-    """Whether a telling regressor has the sample's values in other rows, and none has them in their own."""
+    """Whether a regressor has the sample's values in other rows, and no telling one has them in theirs."""
     new, old = _pairs(x, sample, found)
     if len(new) < 3 or _repeats_sample(x, sample, found):
         return False
-    return any(
-        np.ptp(new[:, j] - old[:, j]) > 0 and np.isin(new[:, j], np.nan_to_num(sample[:, j])).all()
-        for j in np.flatnonzero(_telling(sample) & _telling(new))
-    )
+    is_rich = _telling(sample) & _telling(new)
+    for j in np.flatnonzero(np.ptp(new - old, axis=0) > 0):
+        is_permuted = len(np.unique(new[:, j])) > 5 and np.array_equal(np.sort(new[:, j]), np.sort(old[:, j]))
+        if is_permuted or (is_rich[j] and np.isin(new[:, j], np.nan_to_num(sample[:, j])).all()):
+            return True
+    return False
+
+
+def check_new(given: Given, data: Observations) -> None:
+    """Refuse to count rows without ids as new units if their similarity columns are those of the sample's."""
+    if given.traits is None or data.traits is None:
+        return
+    own = pd.MultiIndex.from_arrays(data.traits.T)
+    if own.is_unique and pd.MultiIndex.from_arrays(given.traits.T).isin(own).all():
+        raise ValueError(
+            "The new data has no ids, so it is unclear whether its rows are new units or the sample's own, "
+            "whose similarity columns they have. Keep the labels or the id column, or pass entity=."
+        )

@@ -16,7 +16,7 @@ from messreg.estimators.run import Run
 from messreg.inputs.aligned import arrange
 from messreg.inputs.alignment import match_ids
 from messreg.inputs.joining import join
-from messreg.inputs.locating import locate
+from messreg.inputs.locating import check_new, locate
 from messreg.inputs.new_data import Given, NewData, read_new_data
 from messreg.weights.ids import some
 
@@ -80,6 +80,7 @@ def find_target(model: SpatialModel, new: NewData) -> Target:
                 "prediction depends on the neighbours' regressors, so give every row, or say which these are "
                 "with entity= (and time=)."
             )
+        check_new(given, data)
         found = np.full(len(given.x), -1)
     unknown = (found < 0) & given.is_complete()
     if new.weights or (may_be_new and unknown.any()):
