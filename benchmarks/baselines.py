@@ -1,4 +1,4 @@
-"""What each job is compared with. Each function returns seconds by label, for the peers that are installed."""
+"""What jobs are compared with. Each function returns seconds by label, if its peer is installed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import numpy as np
 import patsy
 import samples
 import statsmodels.formula.api as smf
-from scipy import optimize
+from scipy import optimize, sparse
 
 from benchmarks.jobs import Job
 from benchmarks.timing import clock
@@ -31,7 +31,7 @@ def run_r(*args: str) -> list[str] | None:
 
 
 def ols(job: Job, folder: Path) -> dict[str, float]:
-    """statsmodels' OLS on the same formula, with no spatial terms and no effects: the cost of the data alone."""
+    """OLS on the same formula, with no spatial terms or effects: the cost of the data alone."""
     sample = job.sample(folder)
     return {"OLS": clock(lambda: smf.ols(sample.formula, sample.data).fit().bse)[0]}
 
@@ -44,7 +44,7 @@ def spatialreg(job: Job, folder: Path) -> dict[str, float]:
 
 
 def spreg(job: Job, folder: Path) -> dict[str, float]:
-    """spreg's ML_Lag by the fastest of its methods. Its covariance is dense, so the house data takes over 15 GB."""
+    """spreg's ML_Lag by the fastest of its methods. Its covariance takes dense n × n arrays."""
     try:
         import libpysal
         from spreg import ML_Lag
@@ -53,7 +53,7 @@ def spreg(job: Job, folder: Path) -> dict[str, float]:
     warnings.simplefilter("ignore")
     sample = job.sample(folder)
     y, x = (np.asarray(part) for part in patsy.dmatrices(sample.formula, sample.data))
-    weights = libpysal.weights.W.from_sparse(sample.keywords["W"].sparse)
+    weights = libpysal.weights.WSP(sparse.csr_matrix(sample.keywords["W"].sparse)).to_W(silence_warnings=True)
     times = {}
     for method in ("LU", "ord") if len(y) < 5000 else ("LU",):
         with contextlib.redirect_stdout(io.StringIO()):

@@ -28,7 +28,7 @@ class Timing:
 
 
 def clock(function: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the median time and the value: of one run if it takes over two seconds, else of up to fifteen."""
+    """Return the median time of as many runs as start within two seconds, up to fifteen, and the value."""
     times: list[float] = []
     while sum(times) < 2 and len(times) < 15:
         start = time.perf_counter()

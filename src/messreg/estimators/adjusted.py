@@ -9,8 +9,9 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators import likelihood
+from messreg.estimators.maximum import maximise
 from messreg.estimators.problem import Problem
-from messreg.estimators.run import Estimate, ESTIMATE_TOLERANCE, Agreement, Run
+from messreg.estimators.run import ESTIMATE_TOLERANCE, Agreement, Estimate, Run
 from messreg.estimators.solvers import PathEnd, differentiate, follow
 from messreg.operators.probes import Probes
 
@@ -19,8 +20,8 @@ Correction = Callable[[Array, Probes], Array]
 
 
 def solve(problem: Problem, correction: Correction, run: Run) -> Estimate:
-    """Find the root that is reached from the highest maximum of the likelihood as the correction is phased in."""
-    first = likelihood.maximise(problem, run, roughly=not problem.is_small)
+    """Find the root that is reached from the likelihood's highest maximum by phasing in the correction."""
+    first = maximise(problem, run, roughly=not problem.is_small)
     if first.failure is not None:
         return replace(first, llf=np.nan)
     path = _Path(problem, correction, first.theta, run)
@@ -29,10 +30,11 @@ def solve(problem: Problem, correction: Correction, run: Run) -> Estimate:
     assert path.end is not None
     if path.end.reached < 1:
         reason = "ran out of iterations" if path.end.iterations >= run.maxiter else "folds back"
+        more = "regressors" if problem.df == problem.rows else "regressors or waves"
         failure = (
             f"No root of the estimating equations was found: the path from the likelihood's maximum {reason} "
-            f"at {np.floor(100 * path.end.reached):.0f}% of the bias correction. The parameters shown are the "
-            "end of that path, not estimates. More regressors or waves, or fewer spatial terms, may help."
+            f"at {np.floor(100 * path.end.reached):.0f}% of the bias correction. The parameters shown are "
+            f"the end of that path, not estimates. More {more}, or fewer spatial terms, may help."
         )
     return Estimate(
         squares.gamma, theta, squares.sse / problem.df, first.iterations + path.end.iterations, failure

@@ -45,7 +45,7 @@ class Responses:
         self.filters = filters
 
     def of_inputs(self, inputs: Array, before: Array | None = None) -> list[Array]:
-        """Return B₃K y_{t−ℓ} along the path B₁y_t = B₂y_{t−1} + inputs_t that starts from ``before``, or 0."""
+        """Return B₃K y_{t−ℓ} along the path B₁y_t = B₂y_{t−1} + inputs_t from ``before``, or from 0."""
         filters = self.filters
         current, earlier = [], []
         for t in range(inputs.shape[1]):
@@ -57,8 +57,7 @@ class Responses:
             before = filters.outcome.solve(total)
             current.append([-part for part in filters.outcome.derivatives(before, image=total)])
         if len(earlier) < len(current):
-            assert filters.system.lag is not None and before is not None
-            earlier.insert(0, [np.zeros_like(before)] * filters.system.lag.size)
+            earlier.insert(0, [np.zeros_like(total)] * len(filters.system.of_lag))
         periods = [in_order(*pair) for pair in zip(current, earlier, strict=True)]
         return [
             np.stack([filters.error.apply(p) for p in parts], axis=1) for parts in zip(*periods, strict=True)
@@ -74,13 +73,11 @@ class Responses:
         filtered = [filters.error.apply(np.ascontiguousarray(stack[:, t]), True) for t in range(periods)]
         current = [[-part for part in filters.outcome.derivatives(block, True)] for block in filtered]
         earlier = [filters.lag.derivatives(block, True) for block in filtered[1:]]
-        earlier.append(self._none())
+        # The last period's errors reach no lagged outcome.
+        nothing: list = [None] * len(filters.system.of_lag)
+        earlier.append(nothing)
         inputs = [in_order(*pair) for pair in zip(current, earlier, strict=True)]
         return [self._backward(parts, stack) for parts in zip(*inputs, strict=True)]
-
-    def _none(self) -> list:
-        assert self.filters.system.lag is not None
-        return [None] * self.filters.system.lag.size
 
     def _backward(self, inputs: tuple[Array | None, ...], like: Array) -> Array:
         filters, result, later = self.filters, np.zeros_like(like), None

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from messreg._typing import Array
-from messreg.estimators import likelihood
 from messreg.estimators.covariance import invert, symmetric
+from messreg.estimators.maximum import maximise
 from messreg.estimators.problem import DynamicProblem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import differentiate
@@ -72,7 +72,7 @@ class _Likelihood:
 def maximise_full(problem: DynamicProblem, first_change: Array, presample: int, run: Run) -> Estimate:
     """Maximise the full likelihood, from the conditional estimate. ``first_change`` is X₁ − X₀."""
     full, system, k = _Likelihood(problem, first_change, presample), problem.system, problem.k
-    conditional = likelihood.maximise(problem, run).theta
+    conditional = maximise(problem, run).theta
     scale = np.r_[system.scale, 1.0] / np.sqrt(problem.rows) * [1, 1, 5]
     first = np.r_[np.clip(conditional[0], -0.9, 0.9), conditional[1], 0.1]
     reference = full.concentrated(first)[0]

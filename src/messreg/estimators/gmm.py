@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 from messreg._typing import Array
 from messreg.estimators.covariance import Moments, as_columns, form_variance, invert, symmetric
 from messreg.estimators.problem import FINE, Problem
-from messreg.estimators.run import Estimate, ESTIMATE_TOLERANCE, Agreement, Run, error_change
+from messreg.estimators.run import ESTIMATE_TOLERANCE, Agreement, Estimate, Run, error_change
 from messreg.operators.matrices import gram, row_inner, scale_rows
 from messreg.operators.probes import Probes
 
@@ -36,7 +36,8 @@ def second_step(problem: Problem, first: Estimate, robust: bool, run: Run) -> Es
     if not problem.system.contains(estimate.theta / 0.99):
         run.cautions.append(
             "GMM has run to within 1% of a bound of an autoregressive parameter, where the filter is almost "
-            "singular. The estimates, above all the intercept, are unreliable: compare them with 'qml' or 'robust_m'."
+            "singular. The estimates, above all the intercept, are unreliable: compare them with those of "
+            "'qml' or 'robust_m'."
         )
     return replace(estimate, iterations=first.iterations + estimate.iterations)
 
@@ -109,17 +110,15 @@ class _Conditions:
             ) from None
 
     def _form_sums(self, theta: Array, spread: Array, probes: Probes) -> tuple[Array, Array]:
-        """Return the diagonals of G_j and H_j, and the covariance of ε'Pε for P these less their diagonals."""
+        """Return the diagonals of G_j and H_j, and the covariance of ε'Pε for P these less those."""
         filters, rows = self.problem.system.at(theta, probes.tolerance(FINE)), self.problem.rows
-        known = np.r_[
-            np.zeros(self.problem.system.outcome.size), np.full(self.problem.system.error.size, 1.0)
-        ]
-        known *= self.problem.system.error.is_constant  # Such an H is M, whose diagonal is exactly 0.
 
         def diagonal(block: Array) -> list[Array]:
             return [as_columns([row_inner(block, image) for image in filters.forms(block)], rows)]
 
-        diagonals = probes.total(diagonal)[0] * (1 - known)
+        diagonals, system = probes.total(diagonal)[0], self.problem.system
+        if system.error.is_constant:
+            diagonals[:, system.of_error] = 0  # H is M, and noise from the probes would pass for a moment.
 
         def products(block: Array) -> list[Array]:
             scaled = scale_rows(spread, block)

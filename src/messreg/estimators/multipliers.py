@@ -1,22 +1,17 @@
-"""The matrices A in the effects A(βI + θW), their mean diagonals and row sums, and dynamic stability."""
+"""The multipliers A of each horizon, and the stability of a dynamic model."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, bicgstab, eigs, lgmres
 
 from messreg._typing import Array
-from messreg.estimators.process import Rows
-from messreg.estimators.run import ESTIMATE_TOLERANCE, Agreement, Run
-from messreg.estimators.solvers import differentiate
 from messreg.estimators.system import Filters, System
 from messreg.operators.factorisation import Factorisation
-from messreg.operators.matrices import EIGEN_LIMIT, Matrix, inner, row_inner
-from messreg.operators.probes import Probes
+from messreg.operators.matrices import EIGEN_LIMIT
 
 # Takes a block, and whether to transpose, to its product with the multiplier of each horizon.
 Multiplier = Callable[[Array, bool], list[Array]]
@@ -102,138 +97,3 @@ def spectral_radius(system: System, theta: Array) -> float:
             growth.append(np.linalg.norm(vector))
         radius = float(np.exp(np.log(growth[200:]).mean()))
     return radius
-
-
-@dataclass(frozen=True)
-class Effect:
-    """The effect matrices of a model's regressors.
-
-    Attributes
-    ----------
-    lag : Matrix or None
-        The matrix of the Durbin terms, if there are any.
-    selector : ndarray
-        Of shape (regressors, 2, k): picks each regressor's own coefficient and its lag's from β.
-    """
-
-    rows: Rows
-    horizon: Horizon
-    lag: Matrix | None
-    selector: Array
-    beta: Array
-    theta: Array
-
-    @property
-    def unit(self) -> Array:
-        """The unit of each row of the effect matrix: a dynamic model's has one row for each unit."""
-        return self.rows.unit if self.rows.previous is None else np.arange(self.rows.ladder.n)
-
-    def _multiplier(self, theta: Array, tolerance: float) -> Multiplier:
-        return self.horizon(self.rows.system.at(theta, tolerance), theta, tolerance)
-
-    def images(self, multiplier: Multiplier, block: Array) -> list[list[Array]]:
-        """Return A and, with Durbin terms, AW times a block, for each horizon."""
-        inputs = [block] if self.lag is None else [block, self.lag.times(block)]
-        return [list(pair) for pair in zip(*(multiplier(part, False) for part in inputs), strict=True)]
-
-    def _totals(self, theta: Array) -> Array:
-        ones = np.ones((len(self.unit), 1))
-        return np.array(
-            [[part.mean() for part in pair] for pair in self.images(self._multiplier(theta, 1e-12), ones)]
-        )
-
-    def _directs(self, theta: Array, probes: Probes) -> Array:
-        multiplier = self._multiplier(theta, probes.tolerance(1e-8))
-
-        def traces(block: Array) -> list[Array]:
-            return [
-                np.array([[inner(block, part) for part in pair] for pair in self.images(multiplier, block)])
-            ]
-
-        return probes.for_rows(self.unit).total(traces)[0] / len(self.unit)
-
-    def _with_slopes(self, function: Callable[[Array], Array], central: bool = True) -> tuple[Array, Array]:
-        """Return a function of θ and its derivatives; 0 for R's parameters, which no effect depends on."""
-        system, value = self.rows.system, function(self.theta)
-        free = self.theta[: system.size - system.error.size]
-        slopes = np.zeros((*value.shape, system.size))
-        slopes[..., : len(free)] = differentiate(
-            lambda part: function(np.r_[part, self.theta[len(free) :]]),
-            free,
-            (1e-5 if central else 1e-4) * system.room(self.theta)[: len(free)],
-            None if central else value,
-        )
-        return value, slopes
-
-    def _table(self, direct: tuple[Array, Array], total: tuple[Array, Array], covariance: Array) -> Array:
-        """Return estimates and standard errors, in the shape (2, horizons, regressors, 3)."""
-        values, slopes = (np.stack([d, t - d, t], axis=1) for d, t in zip(direct, total, strict=True))
-        selector = self.selector[:, : values.shape[2]]
-        by_beta = np.einsum("hec,rck->hrek", values, selector)
-        gradient = np.concatenate(
-            [by_beta, np.einsum("hecq,rc->hreq", slopes, selector @ self.beta)], axis=-1
-        )
-        variance = np.einsum("hrea,ab,hreb->hre", gradient, covariance, gradient)
-        return np.array([by_beta @ self.beta, np.sqrt(np.maximum(variance, 0))])
-
-    def averages(self, covariance: Array, run: Run) -> Array:
-        """Return the direct, indirect and total impacts, then their delta-method standard errors."""
-        size, is_small = len(self.unit), self.rows.ladder.n <= 400
-        total, outcome = self._with_slopes(self._totals, central=is_small), self.rows.system.outcome
-        if self.horizon is short_run and run.traces != "exact" and not is_small:
-            for traces in outcome.inverse_traces(self.theta[self.rows.system.of_outcome]):
-                table = self._from_traces(traces, total, covariance)
-                if table is not None:
-                    return table
-        judge = Agreement(ESTIMATE_TOLERANCE)
-        slopes: list[Array] = []
-
-        def compute(probes: Probes) -> Array:
-            # Standard errors need far fewer digits than estimates, so the first probes do for the slopes.
-            if slopes and not probes.exact:
-                return self._table((self._directs(self.theta, probes), slopes[0]), total, covariance)
-            direct = self._with_slopes(lambda theta: self._directs(theta, probes), central=probes.exact)
-            slopes.append(direct[1])
-            return self._table(direct, total, covariance)
-
-        def change(old: Array, new: Array) -> float:
-            moved = np.abs(new[0] - old[0])
-            return judge(
-                float(np.divide(moved, new[1], out=np.zeros_like(moved), where=new[1] > 0).max(initial=0))
-            )
-
-        return run.settle("impacts", run.climb(self.rows.ladder, is_small, size), compute, change)
-
-    def _from_traces(
-        self, traces: Callable[[Array], tuple[Array, Array]], total: tuple[Array, Array], covariance: Array
-    ) -> Array | None:
-        """Use a filter's own tr S⁻¹ and tr S⁻¹W, if their stated error is small enough."""
-        place, width, size = self.rows.system.of_outcome, total[0].shape[1], len(self.unit)
-        value, slopes = self._with_slopes(lambda theta: traces(theta[place])[0][None, :width] / size)
-        table = self._table((value, slopes), total, covariance)
-        error = np.abs(self.selector[:, :width] @ self.beta) @ traces(self.theta[place])[1][:width] / size
-        return None if (error[:, None] > 0.005 * table[1, 0, :, :2]).any() else table
-
-    def by_unit(self, run: Run) -> Array:
-        """Return each row's own effect, row sum and column sum, in the shape (rows, regressors, 3)."""
-        multiplier, ones = self._multiplier(self.theta, 1e-10), np.ones((len(self.unit), 1))
-
-        def diagonals(block: Array) -> list[Array]:
-            return [np.column_stack([row_inner(block, part) for part in self.images(multiplier, block)[-1]])]
-
-        own = run.settle(
-            "impacts by unit",
-            run.climb(self.rows.ladder, self.rows.ladder.n <= 1000, len(ones)),
-            lambda probes: probes.for_rows(self.unit).total(diagonals)[0],
-            lambda old, new: float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2))) / 2e-3,
-        )
-        sent = [multiplier(ones, True)[-1]]
-        if self.lag is not None:
-            sent.append(self.lag.times(sent[0], True))
-        parts = np.stack([own, np.hstack(self.images(multiplier, ones)[-1]), np.hstack(sent)], axis=-1)
-        return np.einsum("icp,rc->irp", parts, (self.selector @ self.beta)[:, : own.shape[1]])
-
-    def columns(self, sources: Array) -> Array:
-        """Return some columns of A and AW at the last horizon, in the shape (rows, sources, 1 or 2)."""
-        block = (np.arange(len(self.unit))[:, None] == sources).astype(float)
-        return np.stack(self.images(self._multiplier(self.theta, 1e-10), block)[-1], axis=-1)

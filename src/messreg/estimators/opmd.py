@@ -96,7 +96,7 @@ class ScoreTerms:
         return total
 
     def differences(self, rank: Array) -> Array:
-        """Return the martingale differences g_i = a_i + Σ_{j<i} c_ij, for the units taken in order of ``rank``."""
+        """Return the martingale differences g_i = a_i + Σ_{j<i} c_ij, with the units ordered by ``rank``."""
         probes = self.problem.ladder.exact
         responses, terms = self._responses(probes), self.own(probes)[0]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators.problem import Problem
+from messreg.operators.matrices import TINY
 from messreg.operators.probes import Ladder, Probes
 
 Value = TypeVar("Value")
@@ -75,8 +76,10 @@ class Run:
     def rungs(self, problem: Problem) -> Iterator[Probes]:
         """Yield ever finer probes on a problem's units."""
         if problem.system.is_explicit and problem.effects is None:
-            is_dense = any(matrix.is_dense for matrix in problem.system.matrices)
-            return iter([Probes.identity(problem.rows, as_sparse=not is_dense)])
+            return iter([Probes.identity(problem.rows, as_sparse=problem.rows > TINY)])
+        if problem.system.lag is not None and not problem.system.matrices:
+            # Every operator is then a multiple of I, for which one column is exact.
+            return iter([Probes(np.zeros(problem.ladder.n, dtype=int), np.ones(problem.ladder.n), 1, True)])
         return self.climb(problem.ladder, problem.is_small, problem.rows)
 
     def climb(self, ladder: Ladder, is_small: bool, rows: int) -> Iterator[Probes]:
@@ -106,8 +109,8 @@ class Run:
                 break
         else:
             self.cautions.append(
-                f"The {what} had not settled at {probes.width} probes: the dependence reaches too far for the "
-                "usual accuracy. method='exact' avoids probes, at a cost that grows with the square of n."
+                f"The {what} had not settled at {probes.width} probes: the dependence reaches too far for "
+                "the usual accuracy. method='exact' avoids probes, at a cost that grows with the square of n."
             )
         self.columns = max(self.columns, probes.width)
         return values[-1]

@@ -7,7 +7,8 @@ from scipy import optimize
 
 from messreg._typing import Array
 from messreg.estimators.covariance import sandwich
-from messreg.estimators.likelihood import at_summit, hessian, profile
+from messreg.estimators.likelihood import hessian, profile
+from messreg.estimators.maximum import at_summit
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import Summit, differentiate

@@ -22,7 +22,7 @@ _SHORTEST_PATH_STEP = 1 / 300
 def differentiate(
     function: Callable[[Array], Array], point: Array, steps: Array, value: Array | None = None
 ) -> Array:
-    """Return the Jacobian, with the parameters on the last axis: forward from ``value`` if given, else central."""
+    """Return the Jacobian, parameters last: by forward differences from ``value``, or by central ones."""
     columns = []
     for step, shift in zip(steps, np.diag(steps), strict=True):
         ahead = function(point + shift)

@@ -21,8 +21,9 @@ _PAIRS_PER_UNIT = 6
 class RowBlocks:
     """Blocks of N × N matrices, read off their products with probes.
 
-    With exact probes there is one block, the whole matrix. Otherwise there is one for each unit, and one for
-    each pair of neighbours in M, which enter to first order. Q's other entries are tiny, and enter as squares.
+    With exact probes there is one block, the whole matrix. Otherwise there is one for each unit, and one
+    for each pair of neighbours in M, which enter to first order. Q's other entries are tiny, and enter
+    as squares.
     """
 
     def __init__(self, effects: Effects, probes: Probes) -> None:

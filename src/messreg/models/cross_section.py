@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from messreg._typing import Array
-from messreg.estimators import adjusted, likelihood
+from messreg.estimators import adjusted
 from messreg.estimators.covariance import observed_information
 from messreg.estimators.gmm import second_step
+from messreg.estimators.maximum import maximise
 from messreg.estimators.robust import robust_correction, robust_covariance
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.static import effects_correction, qml_covariance
@@ -39,7 +40,7 @@ class StaticModel(SpatialModel):
     def _estimate(self, estimator: str, run: Run, options: dict[str, Any]) -> Estimate:
         problem, robust = self._problem, estimator.startswith("robust")
         if estimator in ("qml", "gmm"):
-            estimate = likelihood.maximise(problem, run)
+            estimate = maximise(problem, run)
         else:
             estimate = adjusted.solve(
                 problem, (robust_correction if robust else effects_correction)(problem), run

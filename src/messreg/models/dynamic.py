@@ -9,12 +9,13 @@ import numpy as np
 
 from messreg._options import check_option
 from messreg._typing import Array
-from messreg.estimators import adjusted, likelihood
+from messreg.estimators import adjusted
 from messreg.estimators.adjusted import Correction
 from messreg.estimators.covariance import observed_information
 from messreg.estimators.dynamic import dynamic_correction
 from messreg.estimators.dynamic_covariance import dynamic_covariance
 from messreg.estimators.full_likelihood import maximise_full
+from messreg.estimators.maximum import maximise
 from messreg.estimators.opmd import ORDERED_LIMIT
 from messreg.estimators.problem import DynamicProblem
 from messreg.estimators.run import Estimate, Run
@@ -100,7 +101,7 @@ class _DynamicPanel(PanelModel):
 
     def _estimate(self, estimator: str, run: Run, options: dict[str, Any]) -> Estimate:
         if estimator == "cqml":
-            return likelihood.maximise(self._problem, run)
+            return maximise(self._problem, run)
         if estimator == "m":
             return adjusted.solve(self._problem, self._correction(), run)
         presample, period = options.get("presample", 6), self._data.sample.period

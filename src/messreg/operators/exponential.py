@@ -68,9 +68,9 @@ class Exponential(Family):
         return _Powers(self.matrices[0], np.eye(self.matrices[0].n))
 
     def inverse_traces(self, theta: Array) -> Iterator[Traces]:
-        """Sum the series with tr Wᵏ: exact for the low powers, which matter most, and sampled for the rest."""
+        """Sum the series with tr Wᵏ: exact for the low powers, which matter most, and sampled beyond."""
         size = abs(theta[0] / self.scale[0])
-        if self.size > 1 or size > _STRIDE or self.matrices[0].is_dense:
+        if self.size > 1 or size > _STRIDE:
             return
         order = count_terms(size, 1e-3 / math.sqrt(self.matrices[0].n))
         for samples in sample_power_traces(self.matrices[0], order + 1):

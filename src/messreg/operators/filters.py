@@ -90,7 +90,7 @@ class Family:
         return 0.0, np.zeros(self.size)
 
     def inverse_traces(self, theta: Array) -> Iterator[Traces]:
-        """Yield ever better shortcuts, good near θ, to tr F⁻¹ and tr F⁻¹W and their standard errors."""
+        """Yield ever better shortcuts, good near θ, to tr F⁻¹ (and tr F⁻¹W) and their standard errors."""
         return iter(())
 
     def images(self, block: Array) -> Images:

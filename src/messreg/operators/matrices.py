@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,9 @@ TINY = 100
 # Up to this size all eigenvalues cost less than a few factorisations.
 EIGEN_LIMIT = 300
 _DENSE_SHARE = 0.1
+
+# A block of vectors: an array, or a sparse array where the operators keep it sparse.
+Block: TypeAlias = Any
 
 
 class Matrix:
@@ -147,11 +151,11 @@ def commute(matrices: Sequence[Matrix]) -> bool:
     return True
 
 
-def _is_diagonal(block: Array | Sparse) -> bool:
+def _is_diagonal(block: Block) -> bool:
     return getattr(block, "format", None) == "dia"
 
 
-def inner(left: Array | Sparse, right: Array | Sparse) -> float:
+def inner(left: Block, right: Block) -> float:
     """Return the sum of the elementwise product of two blocks."""
     if not sparse.issparse(left):
         return float(np.einsum("i,i->", left.ravel(), right.ravel()))
@@ -160,14 +164,14 @@ def inner(left: Array | Sparse, right: Array | Sparse) -> float:
     return float(left.data @ left.data if left is right else (left * right).data.sum())
 
 
-def row_inner(left: Array | Sparse, right: Array | Sparse) -> Array:
-    """Return the row sums of the elementwise product of two blocks. If they are sparse, the first is diagonal."""
+def row_inner(left: Block, right: Block) -> Array:
+    """Return the row sums of two blocks' elementwise product. Of sparse ones, the first is diagonal."""
     if sparse.issparse(left):
         return left.diagonal() * right.diagonal()
     return np.einsum("ij,ij->i", left, right)
 
 
-def scale_rows(values: Array, block: Array | Sparse) -> Array:
+def scale_rows(values: Array, block: Block) -> Array:
     """Return D(values) times a block."""
     if not sparse.issparse(block):
         return values[:, None] * block

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from messreg._typing import Array
 from messreg.operators.matrices import Matrix, inner
@@ -22,21 +23,25 @@ def sample_power_traces(matrix: Matrix, order: int) -> Iterator[Array]:
     csr, n = matrix.csr, matrix.n
     exact = [n, 0.0, inner(csr, matrix.flipped)]
     # W² gives two more traces, and is worth forming unless hubs or sheer size make it dear.
-    if csr.nnz < 1e6 and np.diff(csr.indptr)[csr.indices].sum() < 20 * csr.nnz:
+    if csr.nnz < 1e5 and np.diff(csr.indptr)[csr.indices].sum() < 20 * csr.nnz:
         square = csr @ csr
         transposed = square.T.tocsr()
         exact += [inner(csr, transposed), inner(square, transposed)]
     # Single precision is far finer than the sampling error, and halves the memory that each product crosses.
-    single = (csr / matrix.norm).astype(np.float32)
+    single = sparse.csr_array(
+        ((csr.data / matrix.norm).astype(np.float32), csr.indices, csr.indptr), csr.shape
+    )
     edges = np.linspace(0, n, _STRETCHES, endpoint=False).astype(int)
     rng, batches = np.random.default_rng(0), []
     for _ in range(_MOST_BATCHES):
-        power = vectors = (2 * rng.integers(0, 2, (n, _VECTORS), dtype=np.int8) - 1).astype(np.float32)
         batch = np.empty((order + 1, _STRETCHES, _VECTORS))
         batch[: len(exact)] = np.array(exact)[:, None, None] / _STRETCHES
-        for k in range(1, order + 1):
-            power = single @ power
-            if k >= len(exact):
-                batch[k] = np.add.reduceat(vectors * power, edges, dtype=float) * matrix.norm**k
+        # One vector at a time, which unlike a narrow block stays in the cache.
+        for column in range(_VECTORS):
+            power = vector = (2 * rng.integers(0, 2, n, dtype=np.int8) - 1).astype(np.float32)
+            for k in range(1, order + 1):
+                power = single @ power
+                if k >= len(exact):
+                    batch[k, :, column] = np.add.reduceat(vector * power, edges, dtype=float) * matrix.norm**k
         batches.append(batch)
         yield np.concatenate(batches, axis=2)

@@ -91,7 +91,7 @@ class Probes:
 
 
 class Ladder:
-    """Ever finer probes for one set of units, each rung with twice the colours of the last."""
+    """Ever finer probes for one set of units, each rung with at least twice the colours of the last."""
 
     def __init__(self, n: int, matrices: Callable[[], Sequence[Sparse]]) -> None:
         self.n, self._matrices = n, matrices
@@ -120,6 +120,7 @@ class Ladder:
                 sign = np.random.default_rng(colours).choice([-1.0, 1.0], self.n)
                 self._rungs[colours] = Probes(colour, sign, int(colour.max()) + 1, False)
             yield self._rungs[colours]
-            colours *= 2
+            # Dense weights gain little from each doubling.
+            colours *= 4 if self._graph.nnz > self.n**2 / 10 else 2
         if self.n <= _EXACT_FALLBACK:
             yield self.exact

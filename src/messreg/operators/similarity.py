@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from messreg._typing import Array
 from messreg.operators.factorisation import Factorisation
-from messreg.operators.filters import PRECISE, Family, Filter, by_units
+from messreg.operators.filters import PRECISE, Family, Filter, Traces, by_units
 from messreg.operators.matrices import inner, row_inner
 
 
@@ -60,6 +61,9 @@ class Similarity(Family):
             return value, np.zeros(self.size)
         transposed = np.ascontiguousarray(filter_.inverse.T)
         return value, np.array([inner(transposed, slope) for slope in filter_.slopes])
+
+    def inverse_traces(self, theta: Array) -> Iterator[Traces]:
+        yield lambda point: (np.array([np.trace(self.at(point).inverse)]), np.zeros(1))
 
 
 class SimilarityFilter(Filter):

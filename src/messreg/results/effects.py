@@ -14,7 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 from messreg._options import check_count, check_option
 from messreg._typing import Array
 from messreg.estimators import multipliers
-from messreg.estimators.multipliers import Effect, Horizon
+from messreg.estimators.impacts import Effect
+from messreg.estimators.multipliers import Horizon
 from messreg.inputs.columns import is_constant
 from messreg.results import figures
 from messreg.results.part import ResultsPart, inference_frame

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from messreg._options import check_alpha, check_option
-from messreg.estimators.likelihood import profile_along
+from messreg.estimators.maximum import profile_along
 from messreg.results import figures
 from messreg.results.part import ResultsPart
 

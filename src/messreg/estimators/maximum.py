@@ -1,0 +1,135 @@
+"""The likelihood's highest maximum (QML and CQML), and its profile along one parameter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+from messreg._typing import Array
+from messreg.estimators.likelihood import STEP, profile
+from messreg.estimators.problem import Problem
+from messreg.estimators.run import Estimate, Run
+from messreg.estimators.solvers import Summit, ascend, differentiate
+
+
+def at_summit(problem: Problem, summit: Summit, failure: str | None) -> Estimate:
+    """Return the estimate that belongs to a maximum of the profile."""
+    squares = problem.squares(summit.theta)
+    sigma2 = squares.sse / problem.likelihood_df
+    if squares.sse <= 1e-22 * (squares.level @ squares.level):
+        raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
+    llf = profile(problem, summit.theta)[0]
+    return Estimate(squares.gamma, summit.theta, sigma2, summit.iterations, failure, llf)
+
+
+def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
+    """Find the highest maximum of the likelihood; ``roughly`` is near enough to start another estimator."""
+    system = problem.system
+    starts = system.starts(many=problem.is_small and (system.lag is not None or system.commutes))
+    if run.start is not None:
+        starts.insert(0, run.start)
+    summits: list[Summit] = []
+    iterations = 0
+    for number, start in enumerate(starts, 1):
+        run.log(f"likelihood, start {number} of {len(starts)}")
+        if run.optimizer is not None and system.size:
+            start = _scipy_search(problem, start, run)
+        summit = ascend(partial(profile, problem, rough=True), start, system, 0.05, run.maxiter, summits)
+        iterations += summit.iterations
+        if not any(summit.theta is other.theta for other in summits):
+            summits.append(summit)
+    if len(summits) > 1:
+        summits = _contenders(problem, summits, run)
+    if roughly and len(summits) == 1 and summits[0].converged:
+        return at_summit(problem, replace(summits[0], iterations=iterations), None)
+    run.log("likelihood, to full precision")
+    polished = [
+        ascend(partial(profile, problem), summit.theta, system, 1e-6, max(run.maxiter - summit.iterations, 0))
+        for summit in summits
+    ]
+    best = max(polished, key=lambda summit: summit.value + 1e-6 * summit.converged)
+    iterations += best.iterations
+    failure = None
+    if not best.converged:
+        failure = (
+            f"The search for the likelihood's maximum stopped after {iterations} iterations without finding "
+            "one. Raise maxiter; or drop a spatial term, if its parameter runs away or is not identified."
+        )
+    elif system.size > 1 and not _is_peak(problem, best.theta):
+        failure = (
+            "The likelihood has no peak: it is flat along a combination of the spatial parameters, which are "
+            "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
+        )
+    return at_summit(problem, replace(best, iterations=iterations), failure)
+
+
+def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summit]:
+    """Return the ends of the rough searches that may turn out the highest maximum."""
+    heights = np.array([profile(problem, summit.theta)[0] for summit in summits])
+    # A search that has run far away has lost its digits, and its end is no maximum.
+    usable = np.array([s.converged or np.abs(s.theta / problem.system.scale).max() < 5 for s in summits])
+    if not usable.any():
+        return [summits[int(heights.argmax())]]
+    top = heights[usable].max()
+    if heights.max() > top + 0.5:
+        run.cautions.append(
+            "The likelihood rises above its highest maximum as some spatial parameters run off to infinity, "
+            "so they are weakly identified. Use different matrices for the terms, add regressors, or drop "
+            "a term."
+        )
+    return [summit for summit, keep in zip(summits, usable & (heights >= top - 0.5), strict=True) if keep]
+
+
+def _is_peak(problem: Problem, theta: Array) -> bool:
+    def flatness(steps: Array, value: Array | None) -> float:
+        curvature = -differentiate(lambda point: profile(problem, point)[1], theta, steps, value)
+        size = np.sqrt(np.abs(np.diag(curvature))) + 1e-150
+        return float(np.linalg.eigvalsh((curvature + curvature.T) / 2 / np.outer(size, size))[0])
+
+    steps = STEP * problem.system.room(theta)
+    return flatness(steps, profile(problem, theta)[1]) > 2e-3 or flatness(steps, None) > 1e-7
+
+
+def _scipy_search(problem: Problem, start: Array, run: Run) -> Array:
+    system = problem.system
+
+    def loss(scaled: Array) -> float:
+        theta = scaled * system.scale
+        return -profile(problem, theta)[0] / problem.rows if system.contains(theta) else 1e10
+
+    options = {"maxiter": run.maxiter}
+    found = (
+        optimize.minimize(loss, start / system.scale, method=run.optimizer, options=options).x * system.scale
+    )
+    return found if system.contains(found) else start
+
+
+def profile_along(problem: Problem, theta: Array, j: int, values: Array) -> Array:
+    """Return the likelihood at each value of θ_j, maximised over the rest; NaN outside the region."""
+    system = problem.system
+    others, unit = np.arange(system.size) != j, system.room(theta) / np.sqrt(problem.rows)
+    bounds = optimize.Bounds((system.floor / unit)[others])
+    heights = np.full(len(values), np.nan)
+    # Outward from the estimate, each search starting where the last ended.
+    for side in (np.flatnonzero(values >= theta[j]), np.flatnonzero(values < theta[j])[::-1]):
+        point = theta.copy()
+
+        def loss(scaled: Array, point: Array = point) -> tuple[float, Array]:
+            point[others] = scaled * unit[others]
+            if not system.contains(point):
+                return 1e12, np.zeros(len(scaled))
+            value, slope = profile(problem, point)
+            return -value, -(slope * unit)[others]
+
+        for place in side:
+            point[j] = values[place]
+            if not system.contains(point):
+                continue
+            best = (point / unit)[others]
+            if others.any():
+                best = optimize.minimize(loss, best, jac=True, method="L-BFGS-B", bounds=bounds).x
+            heights[place] = -loss(best)[0]
+    return heights
