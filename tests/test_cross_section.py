@@ -158,9 +158,14 @@ def test_the_highest_of_two_maxima_is_found(kind):
         assert kind(y, x, W=A, M=A).fit().llf >= -min(result.fun for result in found)
 
 
-def test_parameters_that_only_count_as_a_sum_are_not_reported_as_estimates():
-    with pytest.warns(ConvergenceWarning):
-        res = MESS(build(MESS, "same")[1].y, np.ones(N), W=A, M=A).fit()
+@pytest.mark.parametrize(("n", "seed"), [(40, 1), (N, 2), (N, 3), (1500, 4)])
+@pytest.mark.parametrize("estimator", ["qml", "robust_m", "gmm"])
+def test_parameters_that_only_count_as_a_sum_are_not_reported_as_estimates(n, seed, estimator):
+    w = samples.nearest(n)[0]
+    with pytest.warns(ConvergenceWarning, match="not identified"):
+        res = MESS(samples.cross_section(w, w, seed=seed)["y"].to_numpy(), np.ones(n), W=w, M=w).fit(
+            estimator
+        )
     assert not res.converged and np.isnan(res.bse).all()
 
 

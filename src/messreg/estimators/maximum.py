@@ -9,10 +9,17 @@ import numpy as np
 from scipy import optimize
 
 from messreg._typing import Array
+from messreg.estimators.covariance import symmetric
 from messreg.estimators.likelihood import STEP, profile
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import Summit, ascend, differentiate
+
+_FLAT = 1e-7
+_NO_PEAK = (
+    "The likelihood has no peak: it is flat along a combination of the spatial parameters, which are "
+    "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
+)
 
 
 def at_summit(problem: Problem, summit: Summit, failure: str | None) -> Estimate:
@@ -29,6 +36,10 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
     """Find the highest maximum of the likelihood; ``roughly`` is near enough to start another estimator."""
     system = problem.system
     starts = system.starts(many=problem.is_small and (system.lag is not None or system.commutes))
+    # S and R of one matrix can count only through their product. A search would drift along that ridge
+    # until rounding made it look like a peak, so it is looked for where all the digits are still there.
+    if len(starts) > 1 and system.commutes and abs(_least_curvature(problem, starts[0])) < _FLAT:
+        return at_summit(problem, Summit(starts[0], np.nan, 0, False), _NO_PEAK)
     if run.start is not None:
         starts.insert(0, run.start)
     summits: list[Summit] = []
@@ -58,11 +69,8 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
             f"The search for the likelihood's maximum stopped after {iterations} iterations without finding "
             "one. Raise maxiter; or drop a spatial term, if its parameter runs away or is not identified."
         )
-    elif system.size > 1 and not _is_peak(problem, best.theta):
-        failure = (
-            "The likelihood has no peak: it is flat along a combination of the spatial parameters, which are "
-            "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
-        )
+    elif system.size > 1 and not _least_curvature(problem, best.theta) > _FLAT:
+        failure = _NO_PEAK
     return at_summit(problem, replace(best, iterations=iterations), failure)
 
 
@@ -83,14 +91,17 @@ def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summi
     return [summit for summit, keep in zip(summits, usable & (heights >= top - 0.5), strict=True) if keep]
 
 
-def _is_peak(problem: Problem, theta: Array) -> bool:
-    def flatness(steps: Array, value: Array | None) -> float:
-        curvature = -differentiate(lambda point: profile(problem, point)[1], theta, steps, value)
-        size = np.sqrt(np.abs(np.diag(curvature))) + 1e-150
-        return float(np.linalg.eigvalsh((curvature + curvature.T) / 2 / np.outer(size, size))[0])
-
+def _least_curvature(problem: Problem, theta: Array) -> float:
+    """Return the eigenvalue nearest 0 of the profile's negative Hessian, scaled to a unit diagonal."""
     steps = STEP * problem.system.room(theta)
-    return flatness(steps, profile(problem, theta)[1]) > 2e-3 or flatness(steps, None) > 1e-7
+    # Forward differences settle the usual case; a small answer needs the digits of central ones.
+    for value in (profile(problem, theta)[1], None):
+        curvature = -symmetric(differentiate(lambda point: profile(problem, point)[1], theta, steps, value))
+        size = np.sqrt(np.abs(np.diag(curvature))) + 1e-150
+        least = min(np.linalg.eigvalsh(curvature / np.outer(size, size)), key=abs)
+        if abs(least) > 2e-3:
+            break
+    return float(least)
 
 
 def _scipy_search(problem: Problem, start: Array, run: Run) -> Array:
