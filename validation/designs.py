@@ -6,6 +6,7 @@ figure rests on one lucky set of them. The weights stay fixed.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -85,7 +86,9 @@ def _draw_unbalanced(build: Callable[..., Any], params: Params, n: int, unequal:
     unit, wave = (x.index.get_level_values(level).to_numpy() for level in (0, 1))
     effects = rng.standard_normal(n)[unit] + rng.standard_normal(3)[wave]
     variances = 1 - 0.8**2 + 1.5 * (unit + 1) * (wave + 1) / (3 * n) if unequal else None
-    return _sample(build, x, params, rng, effects=effects, variances=variances)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* no neighbours")  # The gaps now and then cut off a corner.
+        return _sample(build, x, params, rng, effects=effects, variances=variances)
 
 
 def cross_section(model: type, params: Params, W: Weights, M: Weights | None, errors: str) -> Design:
@@ -106,12 +109,12 @@ def _draw_cross_section(build: Callable[..., Any], params: Params, W: Weights, e
     return _sample(build, x, params, rng, variances=variances / variances.mean())
 
 
-def similarity(params: Params, n: int) -> Design:
-    """Return a design with one normal regressor and one characteristic, uniform between 0 and 10."""
-    return Design(partial(_draw_similarity, params, n), params)
+def similarity(params: Params, n: int, span: float) -> Design:
+    """Return a design with one normal regressor and one characteristic, uniform between 0 and ``span``."""
+    return Design(partial(_draw_similarity, params, n, span), params)
 
 
-def _draw_similarity(params: Params, n: int, rng: Any) -> Any:
+def _draw_similarity(params: Params, n: int, span: float, rng: Any) -> Any:
     x = pd.DataFrame({"const": 1.0, "x": rng.standard_normal(n)})
-    build = partial(SimilaritySAR, similarity=pd.DataFrame({"z": rng.uniform(0, 10, n)}))
+    build = partial(SimilaritySAR, similarity=pd.DataFrame({"z": rng.uniform(0, span, n)}))
     return _sample(build, x, params, rng)

@@ -89,13 +89,15 @@ def similarity() -> list[Experiment]:
     """Return the similarity model inside its range, and at its unit root."""
     return [
         Experiment(
-            f"similarity-{value:g}-{n}",
-            f"SimilaritySAR, λ = {value:g}, n = {n}",
-            designs.similarity({"const": 1.0, "x": 1.0, "lambda": value, "w_z": 10.0, "sigma2": 1.0}, n),
+            f"similarity-{value:g}-{n}{'' if span == 10 else '-wide'}",
+            f"SimilaritySAR, λ = {value:g}, n = {n}, z up to {span}",
+            designs.similarity(
+                {"const": 1.0, "x": 1.0, "lambda": value, "w_z": 10.0, "sigma2": 1.0}, n, span
+            ),
             ["qml"],
             ("qml",),
         )
-        for value, n in ((0.5, 100), (0.5, 250), (1.0, 100))
+        for value, n, span in ((0.5, 100, 10), (0.5, 250, 10), (0.5, 250, 50), (1.0, 100, 10))
     ]
 
 

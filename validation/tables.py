@@ -26,7 +26,7 @@ def beside(ours: float, printed: float, digits: int = 3) -> str:
     """Return our figure, with the printed one in brackets if there is one."""
     if np.isnan(ours):
         return ""
-    text = f"{ours:.{digits}f}" if 1e-3 <= abs(ours) < 1e3 else f"{ours:.1e}"
+    text = f"{ours:.{digits}f}" if 10**-digits <= abs(ours) < 1e3 else f"{ours:.1e}"
     return text if np.isnan(printed) else f"{text} [{printed:.{digits}f}]"
 
 
