@@ -220,6 +220,19 @@ def test_summary_col(example, res):
     assert all(f"{value:.4f}" in str(table) for value in [*res.params, *res.bse])
 
 
+@pytest.mark.parametrize(
+    ("name", "estimator"), [("MESS", "gmm"), ("SAR", "robust_gmm"), ("FEMESSPanel", "robust_m")]
+)
+def test_summary_col_without_sigma2(example, estimator):
+    default = example.fit()
+    res = default.model.fit(estimator)
+    stripped = copy.deepcopy(res)
+    stripped.remove_data()
+    for other in (res, pickle.loads(pickle.dumps(res)), stripped, res.model.fit()):
+        table = str(summary_col([default, other]))
+        assert all(f"{value:.4f}" in table for value in [*default.params, *other.params])
+
+
 def test_other_covariances(example, res):
     other = "qml" if example.kind is messreg.FEMESSPanel else "nonrobust"
     switched = res.get_robustcov_results(other)

@@ -136,6 +136,15 @@ class FEMESSPanel(PanelModel, StaticModel):
                 f"observations; the panel has {len(self._data.y):,}. Use method='auto'."
             )
 
+    def _notes(self, params: Array, errors: Array) -> list[str]:
+        notes, sample = super()._notes(params, errors), self._data.sample
+        if "W" in self._about.counts and len(sample.rows) < len(sample.units) * (sample.period.max() + 1):
+            notes.append(
+                "The spatial lag jumps when a neighbour enters or leaves the panel. If those units were "
+                "merely not observed, alpha is less precise than it looks."
+            )
+        return notes
+
     def _weights(self, key: str) -> Any:
         if self._observations is None or key not in self._about.counts:
             return None

@@ -197,6 +197,16 @@ class ModelParts(LikelihoodModel):
         if data is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
 
+    def _naming(self, count: int) -> Any:
+        """Return the model with only its first parameters named, since statsmodels labels tables from it."""
+        if count == len(self.data.param_names):
+            return self
+        twin, data = object.__new__(type(self)), object.__new__(type(self.data))
+        vars(data).update(vars(self.data))
+        data.param_names = self._param_names[:count]
+        vars(twin).update(vars(self), data=data)
+        return twin
+
     def _has_constant(self) -> bool:
         x = self._data.x
         if any(is_constant(column) for column in x.T):

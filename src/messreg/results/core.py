@@ -53,7 +53,7 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
     __module__ = "messreg"
 
     def __init__(self, model: SpatialModel, params: Array, covariance: Array, record: FitRecord) -> None:
-        super().__init__(model, params)
+        super().__init__(model._naming(len(params)), params)
         self._cache: dict[str, Any] = {}
         self._record, self.cov_params_default = record, covariance
         self.param_names: list[str] = model._param_names[: len(params)]
@@ -238,8 +238,9 @@ class SpatialResults(Summaries, Inference, Effects, Predictions, Plots, Resampli
                 getattr(self, name, None)
             if self.model._is_exponential:
                 self._weights_radii()
-        self.model = self.model._bare(None)
-        self.model._register()
+        bare = self.model._bare(None)
+        bare._register()
+        self.model = bare._naming(len(self.params))
         self._cache = {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -74,7 +74,7 @@ def describe_sample(model: SpatialModel) -> dict[str, Any]:
             parts = [
                 "row-standardised" if wrapped[id(csr)].is_stochastic else "not row-standardised",
                 f"{csr.nnz / csr.shape[0]:.1f} neighbours on average",
-                *([f"{islands:,} with none"] if islands else []),
+                *([f"{islands:,} {'row' if islands == 1 else 'rows'} with none"] if islands else []),
             ]
             facts["weights"][name] = f"the same as {seen[id(csr)]}" if id(csr) in seen else ", ".join(parts)
             seen.setdefault(id(csr), name)
