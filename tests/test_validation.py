@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -54,3 +55,11 @@ def test_unknown_study_lists_the_studies(main, capsys):
     with pytest.raises(SystemExit):
         main(["tables"])
     assert "coverage" in capsys.readouterr().err
+
+
+def test_the_similarity_search_does_not_stall_just_short_of_lambda_one(main):
+    from validation.studies import similarity
+
+    res = similarity()[-1].design.draw(np.random.default_rng([69, 393516838452443043])).fit()
+    assert res.converged
+    np.testing.assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-2)

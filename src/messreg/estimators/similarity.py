@@ -73,7 +73,12 @@ class _Search:
         """Search short of λ = 1, where a large w makes the filter singular; go on only if that binds."""
         short = np.r_[-np.log(_MARGIN + 1e-5), self.upper[1:]]
         found = self._descend(self.to_point(start), short)
-        self.summits.append(self._descend(found.x, self.upper) if found.x[0] >= short[0] else found)
+        # In a narrow curved valley L-BFGS-B can stall on what it remembers, and a fresh start frees it.
+        for _ in range(3):
+            if found.x[0] < short[0] and (not found.success or self.is_maximum(found.x)):
+                break
+            found = self._descend(found.x, self.upper if found.x[0] >= short[0] else short)
+        self.summits.append(found)
 
     def is_maximum(self, point: Array) -> bool:
         """Whether moving any parameter that is not held by its bound would gain next to nothing."""

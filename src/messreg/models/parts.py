@@ -204,7 +204,7 @@ class ModelParts(LikelihoodModel):
         twin, data = object.__new__(type(self)), object.__new__(type(self.data))
         vars(data).update(vars(self.data))
         data.param_names = self._param_names[:count]
-        vars(twin).update(vars(self), data=data)
+        twin.__dict__ = {**vars(self), "data": data}
         return twin
 
     def _has_constant(self) -> bool:
