@@ -14,9 +14,9 @@ from messreg.operators.factorisation import Factorisation
 from messreg.operators.filters import PRECISE, Family, Filter, Traces, by_units
 from messreg.operators.matrices import EIGEN_LIMIT, TINY, Matrix, combine, horner
 
-_NODES = np.arange(-2, 4)
-_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES.astype(float)))
-_FINE_SPACING, _ROUGH_SPACING = 0.05, 1.0
+# The spacing of the lattice of log determinants, and the nodes around a cell that are interpolated.
+_FINE = (0.05, np.arange(-2, 4))
+_ROUGH = (0.8, np.arange(-1, 3))
 # From this size on, Neumann's series replaces a factorisation where it is short.
 _SERIES_FROM = 2000
 
@@ -59,7 +59,7 @@ class Autoregressive(Family):
             slope = -(first.eigenvalues / factors).real.sum()
             return float(np.log(np.abs(factors)).sum()), np.array([slope])
         if self.size == 1 and abs(theta[0]) * first.radius < 0.9999:
-            return self._interpolate(theta[0], _ROUGH_SPACING if rough else _FINE_SPACING)
+            return self._interpolate(theta[0], *(_ROUGH if rough else _FINE))
         filter_ = self.at(theta)
         if first.n <= EIGEN_LIMIT:
             slopes = [np.trace(part) for part in filter_.relative(np.eye(first.n))]
@@ -78,7 +78,20 @@ class Autoregressive(Family):
         if self.size == 1:
             yield traces
 
-    def _interpolate(self, rho: float, spacing: float) -> tuple[float, Array]:
+    @cached_property
+    def _ordered(self) -> tuple[Array | Sparse, Array | Sparse]:
+        """I and W, in an order of elimination that is found once and serves every ρ."""
+        matrix = self.matrices[0]
+        if matrix.is_dense:
+            return np.eye(matrix.n), matrix.stored
+        order = self.at(0.5 * self.scale).lu.order
+        return sparse.eye_array(matrix.n, format="csc"), matrix.csr[order][:, order].tocsc()
+
+    def _factorised_logdet(self, rho: float) -> float:
+        identity, matrix = self._ordered
+        return Factorisation(identity - rho * matrix, ordered=True).logdet()
+
+    def _interpolate(self, rho: float, spacing: float, nodes: Array) -> tuple[float, Array]:
         """Interpolate between factorisations on a fixed lattice in u = 2 artanh(ρ × radius).
 
         In u the log determinant is analytic in a strip of half-width π/2, however near ρ is to a bound.
@@ -88,11 +101,11 @@ class Autoregressive(Family):
         position = 2 * math.atanh(rho * radius) / spacing
         cell = math.floor(position)
         values = []
-        for node in (cell + _NODES) * spacing:
+        for node in (cell + nodes) * spacing:
             if node not in self._lattice:
-                self._lattice[node] = self.at(np.array([math.tanh(node / 2) / radius])).lu.logdet()
+                self._lattice[node] = self._factorised_logdet(math.tanh(node / 2) / radius)
             values.append(self._lattice[node])
-        polynomial = _TO_POLYNOMIAL @ values
+        polynomial = np.linalg.solve(np.vander(nodes), values)
         slope = np.polyval(np.polyder(polynomial), position - cell) / spacing
         chain = 2 * radius / (1 - (rho * radius) ** 2)
         return float(np.polyval(polynomial, position - cell)), np.array([slope * chain])

@@ -58,7 +58,7 @@ def colour_units(graph: Sparse, colours: int) -> Array:
     bincount, slots = np.bincount, colours + 1
     batch = max(256, 2**18 // colours)
     for first in range(0, n, batch):
-        near = _surroundings(walk, first, min(first + batch, n), 2 * colours)
+        near = _surroundings(walk, first, min(first + batch, n), colours)
         ends, others, harm = near.indptr.tolist(), near.indices.astype(np.intp), near.data**2
         start = 0
         for unit, end in enumerate(ends[1:], first):
@@ -71,12 +71,12 @@ def colour_units(graph: Sparse, colours: int) -> Array:
     return colour
 
 
-def _surroundings(walk: Sparse, first: int, last: int, size: int) -> Sparse:
-    """Return the influence on some rows of about ``size`` units around each."""
+def _surroundings(walk: Sparse, first: int, last: int, colours: int) -> Sparse:
+    """Return the influence on some rows of the units around each: about two for every colour."""
     near = walk[first:last]
-    for _ in range(_MOST_STEPS):
+    for _ in range(min(colours // 6, _MOST_STEPS)):
         before = near.nnz
-        if before >= size * (last - first):
+        if before >= 2 * colours * (last - first):
             break
         near = near @ walk
         if near.nnz < 1.02 * before:

@@ -12,9 +12,12 @@ from messreg._typing import Array, Sparse
 
 
 class Factorisation:
-    """The LU factors of a square matrix whose diagonal makes good pivots, as that of a filter does."""
+    """The LU factors of a square matrix whose diagonal makes good pivots, as that of a filter does.
 
-    def __init__(self, matrix: Array | Sparse) -> None:
+    ``ordered`` says that a sparse matrix is already in an order that keeps the factors sparse.
+    """
+
+    def __init__(self, matrix: Array | Sparse, ordered: bool = False) -> None:
         self.n: int = matrix.shape[0]
         self._sparse = sparse.issparse(matrix)
         if not self._sparse:
@@ -26,14 +29,19 @@ class Factorisation:
         try:
             self._lu = splu(
                 sparse.csc_matrix(matrix),
-                permc_spec="MMD_AT_PLUS_A",
+                permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.01,
                 relax=1,
-                panel_size=4,
-                options={"SymmetricMode": True},
+                panel_size=2,
+                options={"SymmetricMode": True, "Equil": False},
             )
         except RuntimeError as error:
             raise np.linalg.LinAlgError("The spatial filter is singular at these parameters.") from error
+
+    @property
+    def order(self) -> Array | None:
+        """The order of elimination, if the matrix is sparse."""
+        return np.argsort(self._lu.perm_c) if self._sparse else None
 
     def logdet(self) -> float:
         """Return the logarithm of the absolute determinant."""
