@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from messreg._typing import Array
 from messreg.estimators.system import System, in_order
@@ -37,7 +36,8 @@ class Problem:
         self.rows, self.k = exog.shape
         centred = self.centre(exog)
         self.triangle = np.linalg.qr(centred, mode="r") if self.k else np.empty((0, 0))
-        self.basis = linalg.solve_triangular(self.triangle, np.eye(self.k)) if self.k else self.triangle
+        # NumPy's, since waking the threads of SciPy's own BLAS would slow every product that follows.
+        self.basis = np.linalg.inv(self.triangle)
         self.x = exog @ self.basis
         self.centred_x = self.x if centred is exog else centred @ self.basis
         self._sides: dict[tuple[bytes, float], ErrorSide] = {}
