@@ -73,7 +73,7 @@ def main() -> None:
         "--table", choices=["speed", "growth", "accuracy"], action="append", help="default: all"
     )
     parser.add_argument(
-        "--spreg-house", action="store_true", help="also run spreg on the house data (over 15 GB)"
+        "--spreg-house", action="store_true", help="also run spreg on the house data (dense, and slow)"
     )
     args = parser.parse_args()
     tables = args.table or ["speed", "growth", "accuracy"]

@@ -115,7 +115,7 @@ def test_without_spatial_terms_the_slopes_are_those_of_ols(data, effects, dummie
     assert res.df_resid == ols.df_resid
 
 
-# With M in an unbalanced panel, robust_m's equation for tau holds the effects themselves, so it is left out.
+# With M, robust_m's equation for tau holds the effects themselves, so it is left out.
 @pytest.mark.parametrize(("estimator", "options"), [("m", {}), ("qml", {}), ("robust_m", {"M": None})])
 @pytest.mark.parametrize("by", ["id", "t"])
 def test_constants_by_unit_or_period_change_no_parameter(estimator, options, by):
