@@ -10,6 +10,7 @@ from messreg._typing import Array
 from messreg.estimators import likelihood
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate
+from messreg.operators.matrices import symmetric
 
 # The error allowed in series that only feed standard errors.
 COARSE = 1e-3
@@ -25,11 +26,6 @@ def invert(matrix: Array) -> Array:
         return np.linalg.inv(matrix / outer) / outer
     except np.linalg.LinAlgError:
         return np.full(matrix.shape, np.nan)
-
-
-def symmetric(matrix: Array) -> Array:
-    """Return the symmetric part of a matrix."""
-    return (matrix + matrix.T) / 2
 
 
 def sandwich(jacobian: Array, variance: Array) -> Array:

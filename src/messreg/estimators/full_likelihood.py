@@ -6,12 +6,13 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from messreg._typing import Array
-from messreg.estimators.covariance import invert, symmetric
+from messreg.estimators.covariance import invert
 from messreg.estimators.maximum import maximise
 from messreg.estimators.problem import DynamicProblem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import differentiate
 from messreg.operators.factorisation import Factorisation
+from messreg.operators.matrices import symmetric
 
 
 class _Likelihood:
@@ -31,8 +32,7 @@ class _Likelihood:
         self.data = np.zeros((n, periods, 2 + k + predictors.shape[1]))
         self.data[:, :, 0], self.data[:, 1:, 1] = changes, changes[:, :-1]
         self.data[:, 1:, 2 : 2 + k], self.data[:, 0, 2 + k :] = later, predictors
-        m = periods - 1
-        self.weight = np.linalg.inv(2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
+        self.weight = problem.difference_weight
 
     def _excess(self, rho: float) -> float:
         """The first difference's variance that the later ones leave unexplained, apart from φ."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators.multipliers import Horizon, Multiplier, long_run, short_run
+from messreg.estimators.problem import FINE
 from messreg.estimators.process import Rows
-from messreg.estimators.run import ESTIMATE_TOLERANCE, Agreement, Run
+from messreg.estimators.run import ESTIMATE_TOLERANCE, Agreement, Run, relative_change
 from messreg.estimators.solvers import differentiate
 from messreg.operators.matrices import Matrix, inner, row_inner
 from messreg.operators.probes import Probes
@@ -55,7 +56,7 @@ class Effect:
         )
 
     def _directs(self, theta: Array, probes: Probes) -> Array:
-        multiplier = self._multiplier(theta, probes.tolerance(1e-8))
+        multiplier = self._multiplier(theta, probes.tolerance(FINE))
 
         def traces(block: Array) -> list[Array]:
             return [
@@ -91,13 +92,9 @@ class Effect:
     def averages(self, covariance: Array, run: Run) -> Array:
         """Return the direct, indirect and total impacts, then their delta-method standard errors."""
         size, is_small = len(self.unit), self.rows.ladder.n <= 400
-        is_long = (
-            self.horizon is long_run
-        )  # It bends sharply near a unit root, so its differences are central.
-        total, outcome = (
-            self._with_slopes(self._totals, central=is_small or is_long),
-            self.rows.system.outcome,
-        )
+        outcome, is_long = self.rows.system.outcome, self.horizon is long_run
+        # The long run bends sharply near a unit root, so its differences are central.
+        total = self._with_slopes(self._totals, central=is_small or is_long)
         if self.horizon is short_run and not outcome.size:
             # Without a spatial lag A is I, and W's diagonal is 0.
             return self._table((np.eye(*total[0].shape), 0 * total[1]), total, covariance)
@@ -134,9 +131,10 @@ class Effect:
     ) -> Array | None:
         """Use a filter's own tr S⁻¹ and tr S⁻¹W, if their stated error is small enough."""
         place, width, size = self.rows.system.of_outcome, total[0].shape[1], len(self.unit)
+        # First, while the filter at θ is still the one at hand.
+        error = np.abs(self.selector[:, :width] @ self.beta) @ traces(self.theta[place])[1][:width] / size
         value, slopes = self._with_slopes(lambda theta: traces(theta[place])[0][None, :width] / size)
         table = self._table((value, slopes), total, covariance)
-        error = np.abs(self.selector[:, :width] @ self.beta) @ traces(self.theta[place])[1][:width] / size
         return None if (error[:, None] > 0.005 * table[1, 0, :, :2]).any() else table
 
     def by_unit(self, run: Run) -> Array:
@@ -150,7 +148,7 @@ class Effect:
             "impacts by unit",
             run.climb(self.rows.ladder, self.rows.ladder.n <= 1000, len(ones)),
             lambda probes: probes.for_rows(self.unit).total(diagonals)[0],
-            lambda old, new: float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2))) / 2e-3,
+            lambda old, new: relative_change(old, new) / 2e-3,
         )
         sent = [multiplier(ones, True)[-1]]
         if self.lag is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from messreg._typing import Array
 from messreg.estimators.problem import Problem, Squares
 from messreg.estimators.solvers import differentiate
+from messreg.operators.matrices import symmetric
 
 STEP = 1e-4
 
@@ -65,8 +66,7 @@ class Curvature:
             lambda squares, gamma: squares.errors(gamma) @ squares.side.design, -design.T @ design
         )
         bottom = self.jacobian(lambda squares, gamma: squares.slopes(gamma), top[:, self.problem.k :].T)
-        whole = np.vstack([top, bottom])
-        return (whole + whole.T) / 2
+        return symmetric(np.vstack([top, bottom]))
 
 
 def hessian(problem: Problem, gamma: Array, theta: Array, sigma2: float, df: int) -> Array:
@@ -76,7 +76,7 @@ def hessian(problem: Problem, gamma: Array, theta: Array, sigma2: float, df: int
     errors = squares.errors(gamma)
     body = curvature.of_squares() / sigma2
     determinant = differentiate(lambda point: problem.logdet(point)[1], theta, curvature.steps)
-    body[k:, k:] += (determinant + determinant.T) / 2
+    body[k:, k:] += symmetric(determinant)
     edge = -np.r_[errors @ squares.side.design, squares.slopes(gamma)] / sigma2**2
     corner = df / (2 * sigma2**2) - errors @ errors / sigma2**3
     return np.block([[body, edge[:, None]], [edge, corner]])

@@ -9,7 +9,7 @@ from messreg.estimators.covariance import COARSE
 from messreg.estimators.dynamic import Responses
 from messreg.estimators.problem import DynamicProblem
 from messreg.estimators.run import Estimate
-from messreg.operators.matrices import gram, row_inner
+from messreg.operators.matrices import gram, row_inner, symmetric
 from messreg.operators.probes import Probes
 
 # The ordered version needs every pair of units, so its time grows with n².
@@ -27,7 +27,7 @@ class ScoreTerms:
         n, periods, k = problem.n, problem.periods, problem.k
         squares = problem.squares(point.theta)
         m = periods - 1
-        self.weight = np.linalg.inv(2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
+        self.weight = problem.difference_weight
         self.changes = np.diff(squares.errors(point.gamma).reshape(n, periods))
         self.weighted = self.changes @ self.weight / self.sigma2
 
@@ -90,8 +90,7 @@ class ScoreTerms:
             pairs = zip(self._pairs(responses, block), diagonal.T, strict=True)
             return [gram([image - 2 * middle[:, None] * block for image, middle in pairs])]
 
-        mixed = own.T @ sums
-        total = own.T @ own + (mixed + mixed.T) / 2 + sums.T @ sums / 3
+        total = own.T @ own + symmetric(own.T @ sums) + sums.T @ sums / 3
         total[spatial, spatial] += probes.total(products, depth=self.problem.periods)[0] / 6
         return total
 

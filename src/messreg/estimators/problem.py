@@ -137,6 +137,12 @@ class DynamicProblem(Problem):
         assert self.system.lag is not None
         return self.system.lag.images(self._deviations(self.waves[:, :-1].ravel()))
 
+    @property
+    def difference_weight(self) -> Array:
+        """The inverse covariance of a unit's first-differenced errors, over σ²."""
+        m = self.periods - 1
+        return np.linalg.inv(2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
+
     def _deviations(self, block: Array) -> Array:
         cube = block.reshape(self.n, self.periods, block.size // len(block))
         return (cube - cube.mean(axis=1, keepdims=True)).reshape(block.shape)

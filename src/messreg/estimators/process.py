@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from messreg._typing import Array
-from messreg.estimators.run import Run
+from messreg.estimators.run import Run, relative_change
 from messreg.estimators.solvers import differentiate
 from messreg.estimators.system import Filters, System
 from messreg.operators.matrices import row_inner
@@ -173,7 +173,7 @@ class Interpolator:
             "precisions",
             run.climb(rows.ladder, rows.ladder.n * len(rows.y) <= _EXACT_ENTRIES, len(rows.y)),
             diagonal,
-            lambda old, new: float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2))) / 0.003,
+            lambda old, new: relative_change(old, new) / 0.003,
         )
 
     def _precision(self, block: Array) -> Array:

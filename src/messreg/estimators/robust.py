@@ -8,13 +8,13 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators.adjusted import Correction
-from messreg.estimators.covariance import COARSE, as_columns, sandwich, symmetric
+from messreg.estimators.covariance import COARSE, as_columns, sandwich
 from messreg.estimators.likelihood import Curvature
 from messreg.estimators.problem import FINE, Problem, Squares
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.static import by_error_parameters, on_rows
 from messreg.estimators.variances import RowBlocks
-from messreg.operators.matrices import gram, row_inner, scale_rows
+from messreg.operators.matrices import gram, row_inner, scale_rows, symmetric
 from messreg.operators.probes import Probes
 
 

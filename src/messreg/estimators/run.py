@@ -135,6 +135,11 @@ def error_change(old: Array, new: Array) -> float:
         return float(np.abs(np.diag(old) / np.diag(new) - 1).max(initial=0) / (2 * ERROR_TOLERANCE))
 
 
+def relative_change(old: Array, new: Array) -> float:
+    """Return the root mean square of a move, as a share of that of the new values."""
+    return float(np.sqrt(np.mean((old - new) ** 2) / np.mean(new**2)))
+
+
 class Agreement:
     """Judges successive moves, in units of their tolerance, and distrusts a small one after a large one."""
 

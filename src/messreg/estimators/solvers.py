@@ -13,6 +13,7 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators.system import System
+from messreg.operators.matrices import symmetric
 
 # The longest step, in units of the parameters' scales.
 _LONGEST = 0.5
@@ -37,7 +38,7 @@ def differentiate(
 def positive_part(matrix: Array, scale: Array) -> Array:
     """Return a symmetric matrix like this one, with every eigenvalue made positive."""
     outer = np.outer(scale, scale)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * outer)
+    values, vectors = np.linalg.eigh(symmetric(matrix) * outer)
     values = np.maximum(np.abs(values), 1e-10 * np.abs(values).max(initial=1e-100))
     return (vectors * values) @ vectors.T / outer
 

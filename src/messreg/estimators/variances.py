@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from messreg._typing import Array, Sparse
+from messreg.operators.matrices import symmetric
 from messreg.operators.probes import Probes
 from messreg.operators.projection import Effects
 
@@ -61,7 +62,7 @@ class RowBlocks:
         entries, count = self.empty(1), self.count
         for first, block in self.probes.blocks():
             self.fill(entries, first, [project(block)])
-        own = (entries[0, :count] + entries[0, :count].swapaxes(1, 2)) / 2
+        own = symmetric(entries[0, :count])
         values, vectors = np.linalg.eigh(own**2)
         inverses = np.divide(1, values, out=np.zeros_like(values), where=values > _SMALLEST_EIGENVALUE)
         self._inverse = (vectors * inverses[:, None, :]) @ vectors.swapaxes(1, 2)

@@ -12,6 +12,7 @@ import numpy as np
 from messreg._options import check_count, check_option, reject_keywords
 from messreg._typing import Array
 from messreg.estimators.run import Estimate, Run
+from messreg.operators.matrices import symmetric
 from messreg.results.core import SpatialResults
 from messreg.results.record import FitRecord, describe_sample
 
@@ -171,4 +172,4 @@ def public_covariance(model: SpatialModel, estimate: Estimate, size: int, plan: 
             f"There are no standard errors for {names}: the {plan.cov_type!r} covariance is not positive "
             "there. The data says too little about them; another cov_type or a smaller model may help."
         )
-    return np.where(lacking | lacking[:, None], np.nan, (covariance + covariance.T) / 2)
+    return np.where(lacking | lacking[:, None], np.nan, symmetric(covariance))

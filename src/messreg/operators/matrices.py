@@ -182,6 +182,11 @@ def scale_rows(values: Array, block: Block) -> Array:
     return sparse.csr_array((data, block.indices, block.indptr), block.shape)
 
 
+def symmetric(matrix: Array) -> Array:
+    """Return the symmetric part of a matrix, or of each in a stack."""
+    return (matrix + matrix.swapaxes(-1, -2)) / 2
+
+
 def horner(matrix: Array | Sparse, ratios: Sequence[float], block: Array) -> Array:
     """Return (I + r₁A(I + r₂A(I + …))) times a block."""
     total = block = np.ascontiguousarray(block)
