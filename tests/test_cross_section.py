@@ -11,6 +11,7 @@ from scipy import linalg, optimize, sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from messreg import MESS, SAR, Weights, datasets
+from messreg.estimators import maximum
 
 # Above the size at which matrices are held whole, so that the series are what is tested.
 N = 120
@@ -167,6 +168,17 @@ def test_parameters_that_only_count_as_a_sum_are_not_reported_as_estimates(n, se
             estimator
         )
     assert not res.converged and np.isnan(res.bse).all()
+
+
+def test_a_saddle_is_not_reported_as_a_maximum(monkeypatch):
+    # Flat at the start, and curving upward along the last parameter more steeply than it falls elsewhere.
+    curvature = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, -1]])
+    monkeypatch.setattr(
+        maximum, "profile", lambda _, t, rough=False: (-t @ curvature @ t / 2, -curvature @ t)
+    )
+    literal = build(MESS, "lag")[1]
+    with pytest.warns(ConvergenceWarning, match="no peak"):
+        assert not MESS(literal.y, literal.x, W=[A, B, C]).fit().converged
 
 
 def test_too_few_iterations_are_reported():

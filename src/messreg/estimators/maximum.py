@@ -9,11 +9,11 @@ import numpy as np
 from scipy import optimize
 
 from messreg._typing import Array
-from messreg.estimators.covariance import symmetric
 from messreg.estimators.likelihood import STEP, profile
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import Summit, ascend, differentiate
+from messreg.operators.matrices import symmetric
 
 _FLAT = 1e-7
 _NO_PEAK = (
@@ -38,7 +38,7 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
     starts = system.starts(many=problem.is_small and (system.lag is not None or system.commutes))
     # S and R of one matrix can count only through their product. A search would drift along that ridge
     # until rounding made it look like a peak, so it is looked for where all the digits are still there.
-    if len(starts) > 1 and system.commutes and abs(_least_curvature(problem, starts[0])) < _FLAT:
+    if len(starts) > 1 and system.commutes and np.abs(_curvatures(problem, starts[0])).min() < _FLAT:
         return at_summit(problem, Summit(starts[0], np.nan, 0, False), _NO_PEAK)
     if run.start is not None:
         starts.insert(0, run.start)
@@ -69,7 +69,7 @@ def maximise(problem: Problem, run: Run, roughly: bool = False) -> Estimate:
             f"The search for the likelihood's maximum stopped after {iterations} iterations without finding "
             "one. Raise maxiter; or drop a spatial term, if its parameter runs away or is not identified."
         )
-    elif system.size > 1 and not _least_curvature(problem, best.theta) > _FLAT:
+    elif system.size > 1 and not _curvatures(problem, best.theta).min() > _FLAT:
         failure = _NO_PEAK
     return at_summit(problem, replace(best, iterations=iterations), failure)
 
@@ -91,17 +91,17 @@ def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summi
     return [summit for summit, keep in zip(summits, usable & (heights >= top - 0.5), strict=True) if keep]
 
 
-def _least_curvature(problem: Problem, theta: Array) -> float:
-    """Return the eigenvalue nearest 0 of the profile's negative Hessian, scaled to a unit diagonal."""
+def _curvatures(problem: Problem, theta: Array) -> Array:
+    """Return the eigenvalues of the profile's negative Hessian, scaled to a unit diagonal."""
     steps = STEP * problem.system.room(theta)
     # Forward differences settle the usual case; a small answer needs the digits of central ones.
     for value in (profile(problem, theta)[1], None):
         curvature = -symmetric(differentiate(lambda point: profile(problem, point)[1], theta, steps, value))
         size = np.sqrt(np.abs(np.diag(curvature))) + 1e-150
-        least = min(np.linalg.eigvalsh(curvature / np.outer(size, size)), key=abs)
-        if abs(least) > 2e-3:
+        eigenvalues = np.linalg.eigvalsh(curvature / np.outer(size, size))
+        if np.abs(eigenvalues).min() > 2e-3:
             break
-    return float(least)
+    return eigenvalues
 
 
 def _scipy_search(problem: Problem, start: Array, run: Run) -> Array:
