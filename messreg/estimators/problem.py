@@ -12,6 +12,7 @@ from messreg._typing import Array
 from messreg.estimators.accuracy import EXACT_CROSS_SECTION, EXACT_PANEL_ROWS, FINE, ROUGH
 from messreg.estimators.system import Filters, System
 from messreg.operators.balanced import BalancedEffects
+from messreg.operators.blocks import qr_triangle
 from messreg.operators.filters import PRECISE, Filter, Images
 from messreg.operators.matrices import Matrix
 from messreg.operators.probes import Ladder
@@ -60,7 +61,7 @@ class Problem:
         self.system, self.y, self.ladder, self.effects = system, y, ladder, effects
         self.rows, self.k = exog.shape
         centred = self.centre(exog)
-        self.triangle = np.asarray(np.linalg.qr(centred, mode="r")) if self.k else np.empty((0, 0))
+        self.triangle = qr_triangle(centred)
         # NumPy's, since waking the threads of SciPy's own BLAS would slow every product that follows.
         self.basis = np.linalg.inv(self.triangle)
         self.x = exog @ self.basis

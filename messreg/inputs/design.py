@@ -9,6 +9,7 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.inputs.columns import is_constant
+from messreg.operators.blocks import qr_triangle
 from messreg.weights.ids import some
 
 Centre = Callable[[Array], Array]
@@ -82,7 +83,7 @@ def dependence(x: Array, centre: Centre) -> tuple[Array, Array, Array]:
     """Return which columns the effects absorb, which depend on those before, and the QR triangle."""
     centred = centre(x)
     triangle = np.zeros((x.shape[1],) * 2)
-    triangle[: len(x)] = np.linalg.qr(centred, mode="r")
+    triangle[: len(x)] = qr_triangle(centred)
     left = np.linalg.norm(triangle, axis=0)
     whole = left if centred is x else np.linalg.norm(x, axis=0)
     absorbed = left <= 1e-11 * whole

@@ -15,6 +15,8 @@ Block: TypeAlias = Any
 
 # Single precision sums this many terms to about six digits; the partial sums are added in double.
 _RUN = 1024
+# This many entries stay in the processor's cache.
+_CACHED = 8192
 
 
 def is_single(block: Block) -> bool:
@@ -72,6 +74,19 @@ def gram(left: Sequence[Array], right: Sequence[Array] | None = None) -> Array:
         elif b <= a:
             result[a, b] = result[b, a] = inner(left[a], left[b])
     return result
+
+
+def qr_triangle(block: Array) -> Array:
+    """Return the R of a QR factorisation. That of a tall block comes from those of its stretches."""
+    rows, width = block.shape
+    if not width:
+        return np.empty((0, 0))
+    length = _CACHED // width
+    if rows > 4 * length > 32 * width:
+        cut = rows - rows % length
+        parts = np.asarray(np.linalg.qr(block[:cut].reshape(-1, length, width), mode="r"))
+        block = np.vstack([parts.reshape(-1, width), block[cut:]])
+    return np.asarray(np.linalg.qr(block, mode="r"))
 
 
 def indicators(codes: Array) -> Sparse:

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from messreg.operators import colouring
 from messreg.operators.autoregressive import Autoregressive
-from messreg.operators.blocks import inner
+from messreg.operators.blocks import inner, qr_triangle
 from messreg.operators.exponential import Exponential
 from messreg.operators.matrices import Matrix
 from messreg.operators.power_traces import sample_power_traces
@@ -65,6 +65,13 @@ def test_log_determinants_and_bounds_come_from_the_matrix(binary):
             value, slope = family.logdet(np.array([rho]))
             assert value == pytest.approx(np.log(np.abs(1 - rho * values)).sum(), abs=1e-7)
             assert slope[0] == pytest.approx(-(values / (1 - rho * values)).real.sum(), rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (40_000, 1), (12_345, 3), (2000, 31), (500, 70)])
+def test_a_tall_triangle_is_that_of_the_whole_block(shape):
+    block = np.random.default_rng(0).standard_normal(shape) + 1e6
+    found, expected = qr_triangle(block), np.linalg.qr(block, mode="r")
+    np.testing.assert_allclose(np.abs(found), np.abs(expected), rtol=1e-9, atol=1e-7)
 
 
 def test_a_hub_does_not_lengthen_the_series():

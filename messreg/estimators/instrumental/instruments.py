@@ -6,6 +6,7 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.estimators.problem import Problem
+from messreg.operators.blocks import qr_triangle
 
 # A lag that adds less than this share of itself is dependent: weights may come in single precision.
 _NEGLIGIBLE = 1e-6
@@ -17,7 +18,7 @@ def instrument_basis(problem: Problem) -> Array:
     if given.outside is not None:
         own = np.hstack([own @ np.delete(problem.triangle, given.endogenous, axis=1), given.outside])
         centred = problem.centre(own)
-        change = np.linalg.inv(np.linalg.qr(centred, mode="r"))
+        change = np.linalg.inv(qr_triangle(centred))
         own, centred = own @ change, centred @ change
     parts, norms = [own], []
     for matrix in dict.fromkeys([*problem.system.outcome.matrices, *given.matrices]):
