@@ -14,6 +14,7 @@ from messreg.estimators.forms import Forms
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate
 from messreg.operators.blocks import gram, inner, row_inner
+from messreg.operators.power_traces import trace_of_product
 from messreg.operators.probes import Probes
 
 # From this many rows on, cells of different periods share a column of the probes.
@@ -91,7 +92,7 @@ def _explicit_sums(problem: Problem) -> list:
     """The same where each A is minus a weights matrix, and Q is I."""
     matrices, rows = [*problem.system.outcome.matrices, *problem.system.error.matrices], problem.rows
     plain = [matrix.csr for matrix in matrices]
-    products = gram(plain) + gram(plain, [matrix.flipped for matrix in matrices])
-    diagonals = np.zeros((rows, len(matrices) + 1))
+    products = gram(plain) + [[trace_of_product(one, other) for one in plain] for other in plain]
+    diagonals = np.zeros((rows, len(matrices) + 1), order="F")
     diagonals[:, -1] = 1
     return [diagonals, linalg.block_diag(products, 2 * rows), np.empty((0, 0)), rows, rows]

@@ -6,14 +6,46 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from messreg._typing import Array
+from messreg._typing import Array, Sparse
 from messreg.operators.blocks import inner
 from messreg.operators.matrices import Matrix
 from messreg.operators.products import operand_of
+from messreg.operators.threads import ordered_map
 
 _MOST_BATCHES = 8
 # Sums over this many stretches of rows are kept apart, so that few vectors still show their own error.
 _STRETCHES = 16
+# The entries that are looked up at once.
+_LOOKUPS = 120_000
+
+
+def trace_of_product(first: Sparse, second: Sparse) -> float:
+    """Return tr AB, for matrices with zero diagonals, without transposing either."""
+    n, searched = first.shape[0], second if second.has_sorted_indices else second.sorted_indices()
+
+    def part(start: int) -> float:
+        starts = first.indptr[start : start + length + 1]
+        values, columns = first.data[starts[0] : starts[-1]], first.indices[starts[0] : starts[-1]]
+        rows = np.repeat(np.arange(start, start + len(starts) - 1, dtype=columns.dtype), np.diff(starts))
+        if first is second:
+            upper = np.flatnonzero(columns > rows)
+            values, rows, columns = 2 * values.take(upper), rows.take(upper), columns.take(upper)
+        return inner(values, _entries(searched, columns, rows))
+
+    length = max(1, _LOOKUPS * n // max(first.nnz, 1))
+    return sum(ordered_map(part, range(0, n, length)))
+
+
+def _entries(matrix: Sparse, rows: Array, columns: Array) -> Array:
+    """Return some entries by bisecting their rows side by side, so that the fetches from memory overlap."""
+    low = matrix.indptr.take(rows)
+    count = matrix.indptr[1:].take(rows) - low
+    for _ in range(int(count.max(initial=1) - 1).bit_length()):
+        half = count >> 1
+        low += half * (matrix.indices.take(low + half, mode="clip") <= columns)
+        count -= half
+    is_stored = (matrix.indices.take(low, mode="clip") == columns) & (count > 0)
+    return matrix.data.take(low, mode="clip") * is_stored
 
 
 def sample_power_traces(matrix: Matrix, order: int, vectors: int = 4) -> Iterator[Array]:
@@ -22,7 +54,7 @@ def sample_power_traces(matrix: Matrix, order: int, vectors: int = 4) -> Iterato
     The shape is (powers, stretches, vectors); a trace is the sum over stretches of the mean over vectors.
     """
     csr, n = matrix.csr, matrix.n
-    exact = [n, 0.0, inner(csr, matrix.flipped)]
+    exact = [n, 0.0, trace_of_product(csr, csr)]
     # W² gives two more traces, and is worth forming unless hubs or sheer size make it dear.
     if csr.nnz < 1e5 and np.diff(csr.indptr)[csr.indices].sum() < 20 * csr.nnz:
         square = csr @ csr

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from messreg.operators import colouring
+from messreg.operators import colouring, power_traces
 from messreg.operators.autoregressive import Autoregressive
 from messreg.operators.blocks import inner, qr_triangle
 from messreg.operators.exponential import Exponential
 from messreg.operators.matrices import Matrix
-from messreg.operators.power_traces import sample_power_traces
+from messreg.operators.power_traces import sample_power_traces, trace_of_product
 from messreg.operators.probes import Ladder
 from messreg.operators.products import Operand
 from messreg.operators.projection import FixedEffects
@@ -87,6 +87,20 @@ def test_probes_come_ever_closer_to_a_trace():
     spread = np.linalg.norm(matrix - np.diag(np.diag(matrix)))
     assert [p.width for p in rungs] == [8, 16, 32, 64, 128, 256, 900]
     assert misses[2] < 0.03 * spread and misses[4] < 1e-3 * spread and misses[-1] < 1e-9
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(n=st.integers(2, 40), shares=st.tuples(*[st.floats(0, 1)] * 2), seed=st.integers(0, 99))
+def test_the_trace_of_a_product_needs_no_order_and_no_full_rows(n, shares, seed):
+    rng, order = np.random.default_rng(seed), np.arange(n)[::-1]
+    arrays = [rng.normal(size=(n, n)) * (rng.random((n, n)) < share) * (1 - np.eye(n)) for share in shares]
+    for array in arrays:
+        array[0, 1] = 1
+    pairs = [(array, sparse.csr_array(array[:, order])[:, order]) for array in arrays]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(power_traces, "_LOOKUPS", 30)
+        for (a, first), (b, second) in product(pairs, pairs):
+            assert trace_of_product(first, second) == pytest.approx(np.trace(a @ b), abs=1e-10)
 
 
 def test_sampled_power_traces_know_their_error():
