@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from messreg._typing import Array
 from messreg.operators.filters import PRECISE, Family
+
+# NumPy broadcasts slowly along so few entries for each unit, and a matrix product is faster.
+_SHORT = 32
 
 
 class BalancedEffects:
@@ -71,8 +74,12 @@ class BalancedProjection:
         """Return Q times a vector or block."""
         if self.has_units and block.size:
             cube, share = self._cube(block), np.full(self.periods, 1 / self.periods, block.dtype)
-            means = (cube[:, :, 0] @ share)[:, None] if cube.shape[2] == 1 else share @ cube
-            block = (cube - means[:, None]).reshape(block.shape)
+            if cube[0].size <= _SHORT and len(cube) > _SHORT:
+                deviations = _deviations(self.periods, cube.shape[2]).astype(block.dtype)
+                block = (cube.reshape(len(cube), -1) @ deviations).reshape(block.shape)
+            else:
+                means = (cube[:, :, 0] @ share)[:, None] if cube.shape[2] == 1 else share @ cube
+                block = (cube - means[:, None]).reshape(block.shape)
         return self.across_units(block)
 
     def _cube(self, block: Array) -> Array:
@@ -82,3 +89,8 @@ class BalancedProjection:
         """Split columns in the span of the dummies into their unit and period effects."""
         by_unit = self._cube(block).mean(axis=1) * self.has_units
         return by_unit, (self._cube(block).mean(axis=0) - by_unit.mean(axis=0)) * self.common.shape[1]
+
+
+@cache
+def _deviations(periods: int, width: int) -> Array:
+    return np.kron(np.eye(periods) - 1 / periods, np.eye(width))

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 
 from messreg.operators import colouring, power_traces
 from messreg.operators.autoregressive import Autoregressive
+from messreg.operators.balanced import BalancedEffects
 from messreg.operators.blocks import inner, qr_triangle
 from messreg.operators.exponential import Exponential
 from messreg.operators.matrices import Matrix
@@ -130,6 +131,14 @@ def test_conjugate_gradients_give_the_projection(kind, tau):
     for tolerance in (1e-4, 1e-9):
         projected = effects.at(np.array([tau]), tolerance).apply(block)
         assert np.abs(projected - block + basis @ (basis.T @ block)).max() < 30 * tolerance
+
+
+@pytest.mark.parametrize(("n", "periods", "width"), [(40, 3, 1), (40, 3, 4), (40, 3, 20), (5, 40, 1)])
+def test_a_balanced_projection_takes_out_both_means(n, periods, width):
+    cube = np.random.default_rng(0).standard_normal((n, periods, width))
+    within = cube - cube.mean(axis=1, keepdims=True)
+    found = BalancedEffects(n, periods, "both", Exponential([])).plain.apply(cube.reshape(-1, width))
+    np.testing.assert_allclose(found.reshape(cube.shape), within - within.mean(axis=0), atol=1e-13)
 
 
 def _awkward_weights(n):
