@@ -10,7 +10,7 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg.operators.blocks import is_single
-from messreg.operators.factorisation import Factorisation, elimination_order
+from messreg.operators.factorisation import Factorisation, elimination_order, ordered_logdet
 from messreg.operators.filters import PRECISE, Family, Filter, Traces
 from messreg.operators.matrices import EIGEN_LIMIT, Matrix, combine
 from messreg.operators.power_traces import sample_power_traces
@@ -107,7 +107,7 @@ class Autoregressive(Family):
 
     def _factorised_logdet(self, rho: float) -> float:
         identity, matrix = self._ordered
-        return Factorisation(identity - rho * matrix, ordered=True).logdet()
+        return ordered_logdet(identity - rho * matrix)
 
     def _interpolate(self, rho: float, spacing: float, nodes: Array) -> tuple[float, Array]:
         """Interpolate between factorisations on a fixed lattice in u = 2 artanh(ρ × radius).

@@ -43,27 +43,36 @@ def elimination_order(matrix: Sparse) -> Array:
     )
 
 
+def ordered_logdet(matrix: Array | Sparse) -> float:
+    """Return the log determinant of a matrix that is dense, or in an order that keeps its factors sparse."""
+    if sparse.issparse(matrix):
+        return _log_product(_sparse_factors(matrix, True).U.diagonal())
+    return Factorisation(matrix).logdet()
+
+
+def _log_product(pivots: Array) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.abs(pivots), dtype=float).sum())
+
+
 class Factorisation:
-    """The LU factors of a square matrix whose diagonal makes good pivots, as that of a filter does.
+    """The LU factors of a square matrix whose diagonal makes good pivots, as that of a filter does."""
 
-    ``ordered`` says that a sparse matrix is already in an order that keeps the factors sparse.
-    """
-
-    def __init__(self, matrix: Array | Sparse, ordered: bool = False) -> None:
+    def __init__(self, matrix: Array | Sparse) -> None:
         self.n: int = matrix.shape[0]
         self._sparse = sparse.issparse(matrix)
+        self._lapack = partial(linalg.get_lapack_funcs, dtype=matrix.dtype)
         if self._sparse:
             # SuperLU leaks the factors that one thread makes and another frees.
-            self._factors = pinned(self, partial(_sparse_factors, matrix, ordered))
+            self._factors = pinned(self, partial(_sparse_factors, matrix, False))
         else:
             # A singular matrix shows in its log determinant, which the callers check.
-            self._factors = linalg.lapack.dgetrf(matrix)[:2]
+            self._factors = self._lapack("getrf")(matrix)[:2]
 
     def logdet(self) -> float:
         """Return the logarithm of the absolute determinant."""
         pivots = self._factors[0].U.diagonal() if self._sparse else self._factors[0].diagonal()
-        with np.errstate(divide="ignore"):
-            return float(np.log(np.abs(pivots)).sum())
+        return _log_product(pivots)
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         """Solve for a block, or for each period of a stack whose rows run unit by unit."""
@@ -72,7 +81,7 @@ class Factorisation:
             solution = self._factors[0].solve(columns, "T" if transpose else "N")
         else:
             # SciPy shifts the pivots in place during a solve, so each thread needs its own.
-            solution = linalg.lapack.dgetrs(
+            solution = self._lapack("getrs")(
                 self._factors[0], self._factors[1].copy(), columns, int(transpose)
             )[0]
         return np.ascontiguousarray(solution, np.float32 if is_single(block) else float).reshape(block.shape)
@@ -81,4 +90,4 @@ class Factorisation:
         """Return the inverse as a dense array."""
         if self._sparse:
             return self.solve(np.eye(self.n))
-        return linalg.lapack.dgetri(*self._factors, lwork=64 * self.n)[0]
+        return self._lapack("getri")(*self._factors, lwork=64 * self.n)[0]
