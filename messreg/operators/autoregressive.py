@@ -11,7 +11,7 @@ from scipy import sparse
 from messreg._typing import Array, Sparse
 from messreg.operators.blocks import is_single
 from messreg.operators.factorisation import Factorisation, elimination_order, ordered_logdet
-from messreg.operators.filters import PRECISE, Family, Filter, Traces
+from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces
 from messreg.operators.matrices import EIGEN_LIMIT, Matrix, combine
 from messreg.operators.power_traces import sample_power_traces
 from messreg.operators.products import Operand, attainable, operand_of, times
@@ -76,6 +76,10 @@ class Autoregressive(Family):
                 for step in np.diag(1e-4 * self.room(theta))
             ]
         return filter_.lu.logdet(), np.array(slopes)
+
+    def _images(self, block: Array, tolerance: float) -> Images:
+        slopes = [-matrix.times(block) for matrix in self.matrices]
+        return lambda theta: (sum(map(np.multiply, theta, slopes), block), slopes)
 
     def inverse_traces(self, theta: Array) -> Iterator[Traces]:
         def traces(point: Array) -> tuple[Array, Array]:

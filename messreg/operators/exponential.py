@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from messreg._typing import Array
 from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces
@@ -21,6 +21,9 @@ _STRIDE = 3.0
 _SEARCH_LIMIT = 40.0
 # Up to this size a sparse filter that meets many vectors is formed whole, for the speed of dense products.
 _WHOLE_LIMIT = 400
+# More terms than the series of a stride needs to reach rounding error.
+_ORDERS = np.arange(40.0)
+_FACTORIALS = special.factorial(_ORDERS)
 
 
 def count_terms(size: float, tolerance: float) -> int:
@@ -49,8 +52,8 @@ class Exponential(Family):
     def guess(self, strength: float) -> Array:
         return super().guess(math.log1p(-strength))
 
-    def images(self, block: Array) -> Images:
-        general = super().images(block)
+    def _images(self, block: Array, tolerance: float) -> Images:
+        general = super()._images(block, tolerance)
         if self.size > 1 or self.matrices[0].n <= TINY:
             return general
         powers, norm = _Powers(self.matrices[0], block), self.matrices[0].norm
@@ -59,7 +62,9 @@ class Exponential(Family):
             size = theta[0] * norm
             if abs(size) > _STRIDE:
                 return general(theta)
-            return powers.series(size), [norm * powers.series(size, shift=1)]
+            series = _coefficients(size, count_terms(abs(size), tolerance))
+            # Each power's coefficient in the derivative is that of the power before.
+            return powers.total(series), [powers.total(np.r_[0.0, norm * series[:-1]])]
 
         return evaluate
 
@@ -86,9 +91,7 @@ class Exponential(Family):
 
 
 def _coefficients(size: float, terms: int) -> Array:
-    ratios = size / np.maximum(np.arange(terms + 1), 1)
-    ratios[0] = 1
-    return ratios.cumprod()
+    return size ** _ORDERS[: terms + 1] / _FACTORIALS[: terms + 1]
 
 
 class _Powers:
@@ -101,14 +104,14 @@ class _Powers:
         self.rows[0] = block.ravel()
         self.filled = 1
 
-    def series(self, size: float, shift: int = 0) -> Array:
-        """Return A^shift exp(size × A) times the block, where A is W over its norm."""
-        terms = min(count_terms(abs(size), PRECISE), len(self.rows) - 2)
-        for k in range(self.filled, terms + shift + 1):
+    def total(self, coefficients: Array) -> Array:
+        """Return Σ c_k Aᵏ times the block, where A is W over its norm."""
+        count = min(len(coefficients), len(self.rows))
+        for k in range(self.filled, count):
             # Threads that meet here write the same numbers.
             self.rows[k] = operand_of(self.matrix).polynomial([0.0, 1.0], self.rows[k - 1])
             self.filled = k + 1
-        return (_coefficients(size, terms) @ self.rows[shift : terms + shift + 1]).reshape(self.shape)
+        return (coefficients[:count] @ self.rows[:count]).reshape(self.shape)
 
 
 class _ExponentialFilter(Filter):
@@ -158,7 +161,8 @@ class _ExponentialFilter(Filter):
 
     def _matrix(self, sign: float) -> Array:
         if self.family.size == 1 and self.n <= _WHOLE_LIMIT:
-            stride = self.family.whole_powers.series(sign * self._stride)
+            series = _coefficients(sign * self._stride, count_terms(abs(self._stride), PRECISE))
+            stride = self.family.whole_powers.total(series)
             return stride if self.strides == 1 else np.linalg.matrix_power(stride, self.strides)
         if self._exponent.is_sparse:
             return self._series(sign, np.eye(self.n), False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -94,11 +95,16 @@ class Family:
         """Yield ever better shortcuts, good near θ, to tr F⁻¹ (and tr F⁻¹W) and their standard errors."""
         return iter(())
 
-    def images(self, block: Array) -> Images:
+    def images(self, block: Array, tolerance: float = PRECISE) -> Images:
         """Return a function from θ to F(θ) times this block, and to its derivatives."""
+        evaluate = self._images(block, tolerance)
+        # A finite difference in another term's parameter comes back to the θ before the last.
+        recent = lru_cache(2)(lambda theta: evaluate(np.array(theta)))
+        return lambda theta: recent(tuple(theta.tolist()))
 
+    def _images(self, block: Array, tolerance: float) -> Images:
         def evaluate(theta: Array) -> tuple[Array, list[Array]]:
-            filter_ = self.at(theta)
+            filter_ = self.at(theta, tolerance)
             image = filter_.apply(block)
             return image, filter_.derivatives(block, image=image)
 

@@ -31,8 +31,8 @@ class Lag(Family):
         """Return the parameters that resemble B₂ = own × I + spatial × W."""
         return np.r_[own - self.shift - self.sign, spatial * self.spatial.scale]
 
-    def images(self, block: Array) -> Images:
-        inner = self.spatial.images(block)
+    def images(self, block: Array, tolerance: float = PRECISE) -> Images:
+        inner = self.spatial.images(block, tolerance)
 
         def evaluate(theta: Array) -> tuple[Array, list[Array]]:
             image, slopes = inner(theta[1:])

@@ -54,6 +54,19 @@ def test_a_large_autoregressive_filter_solves_its_system(rho):
         )
 
 
+@pytest.mark.parametrize("kind", [Exponential, Autoregressive])
+@pytest.mark.parametrize("size", [1, 2])
+def test_images_are_right_when_a_search_comes_back(kind, size):
+    matrices, block = samples.nearest(150)[:size], np.random.default_rng(0).standard_normal(150)
+    images, theta = kind([Matrix(matrix) for matrix in matrices]).images(block, 1e-11), np.zeros(size)
+    for value in (0.3, -2.9, 0.3, 0.0, 3.5, -2.9):
+        theta[:] = value
+        whole, slopes = dense.spatial_filter([w.toarray() for w in matrices], theta, 150, kind is Exponential)
+        image, derivatives = images(theta)
+        expected = np.array([whole, *slopes]) @ block
+        np.testing.assert_allclose([image, *derivatives], expected, atol=1e-10 * np.abs(expected).max())
+
+
 @pytest.mark.parametrize("binary", [False, True])
 def test_log_determinants_and_bounds_come_from_the_matrix(binary):
     w = samples.nearest(400)[0]
