@@ -60,6 +60,11 @@ class Probes:
         """Return the error to allow in series: ``enough``, unless the probes are exact."""
         return PRECISE if self.exact else enough
 
+    def merged(self, rows: int) -> Probes:
+        """Return probes in which up to eight colours share a column: one for each ``rows`` rows."""
+        share = 1 if self.exact else min(8, max(1, len(self.colour) // rows))
+        return Probes(self.colour // share, self.sign, -(-self.width // share), self.exact)
+
     def for_rows(self, unit: Array) -> Probes:
         """Return probes for a panel's rows that serve operators acting within periods."""
         return Probes(self.colour[unit], self.sign[unit], self.width, self.exact)

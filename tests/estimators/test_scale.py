@@ -104,6 +104,17 @@ def test_renumbering_a_large_sample_for_speed_changes_nothing(monkeypatch):
         np.testing.assert_allclose(renumbered.resid, plain.resid, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", [MESDPS, SDPD])
+def test_pair_terms_can_share_the_columns_of_probes(kind, monkeypatch):
+    w, m = samples.nearest(5000)
+    model = build(kind, draw(kind, w, m), w, m)
+    plain = model.fit()
+    monkeypatch.setattr("messreg.estimators.dynamic.opmd._PAIR_UNITS", 600)
+    merged = model.fit()
+    assert not merged.bse.equals(plain.bse)
+    assert_close_fits(merged, plain)
+
+
 def test_progress_is_shown_only_on_request(capsys):
     w, m = samples.nearest(60)
     model = build(MESDPS, draw(MESDPS, w, m), w, m)

@@ -20,6 +20,8 @@ from messreg.operators.probes import Probes
 
 # The ordered version needs every pair of units, so its time grows with n².
 ORDERED_LIMIT = 10_000
+# The pair terms need a column for each colour only up to this many units.
+_PAIR_UNITS = 12_500
 
 
 def check_ordered(problem: DynamicProblem, run: Run) -> None:
@@ -162,7 +164,9 @@ class ScoreTerms:
             return [gram([image - scale_rows(2 * middle, block) for image, middle in pairs])]
 
         total = own.T @ own + symmetric(own.T @ sums) + sums.T @ sums / 3
-        total[spatial, spatial] += probes.total(products, self.problem.periods, _precision(probes))[0] / 6
+        # Unlike the diagonal, which is squared, this sum's errors cancel over the units.
+        pairs = probes.merged(_PAIR_UNITS).total(products, self.problem.periods, _precision(probes))[0]
+        total[spatial, spatial] += pairs / 6
         return total
 
     def differences(self, rank: Array) -> Array:
