@@ -9,10 +9,14 @@ EXACT_ENTRIES = 2_000_000
 ROUGH = 1e-4
 # in what feeds estimating equations and their finite differences, where it saves time,
 FINE = 1e-8
+# in the residuals of a large sample,
+TIGHT = 1e-11
 # in the traces and diagonals that come from probes,
 PROBED = 1e-5
 # and in series that only feed standard errors.
 COARSE = 1e-3
+# Below this many rows, series on the data themselves go on to rounding error.
+MANY_ROWS = 20_000
 # What was probed is extended by its tangent over this share of a parameter's scale.
 LINEAR_REACH = 2e-3
 

@@ -7,15 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import COARSE, LINEAR_REACH
+from messreg.estimators.accuracy import COARSE, LINEAR_REACH, MANY_ROWS
 from messreg.estimators.forms import Forms
 from messreg.estimators.likelihood import Curvature
 from messreg.estimators.problem import Problem, Squares
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import differentiate
 from messreg.operators.probes import Probes
-
-_ANY_SLOPES_FROM = 20_000
 
 
 class Correction:
@@ -100,7 +98,7 @@ class Correction:
         if not shift.any():
             return value
         # Slopes need few digits, so those of the rung before will do; in a large sample, those of any.
-        known, is_large = self._slopes, self.problem.rows >= _ANY_SLOPES_FROM
+        known, is_large = self._slopes, self.problem.rows >= MANY_ROWS
         if (
             known is None
             or (3 * known[2] < probes.width and not is_large)

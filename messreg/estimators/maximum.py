@@ -27,7 +27,7 @@ def at_summit(problem: Problem, summit: Summit, failure: str | None, roughly: bo
     """Return the estimate that belongs to a maximum of the profile; ``roughly`` keeps the search's height."""
     squares = problem.squares(summit.theta)
     sigma2 = squares.sse / problem.likelihood_df
-    if squares.sse <= 1e-22 * (squares.level @ squares.level):
+    if problem.is_exact_fit(squares.residual, squares.level):
         raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
     llf = summit.value if roughly else profile(problem, summit.theta)[0]
     return Estimate(squares.gamma, summit.theta, sigma2, summit.iterations, failure, llf)

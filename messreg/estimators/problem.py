@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import EXACT_CROSS_SECTION, EXACT_PANEL_ROWS, FINE, ROUGH
+from messreg.estimators.accuracy import EXACT_CROSS_SECTION, EXACT_PANEL_ROWS, FINE, MANY_ROWS, ROUGH, TIGHT
 from messreg.estimators.system import Filters, System
 from messreg.operators.balanced import BalancedEffects
 from messreg.operators.blocks import qr_triangle
@@ -75,7 +75,7 @@ class Problem:
 
     @cached_property
     def _outcome(self) -> Images:
-        return self.system.outcome.images(self.y)
+        return self.system.outcome.images(self.y, self.allowing(TIGHT))
 
     def release(self) -> None:
         """Free what was kept to speed up a search."""
@@ -104,10 +104,19 @@ class Problem:
         matrices = self.system.matrices
         return bool(matrices) and not (self.is_small or self.k > 30 or any(m.is_dense for m in matrices))
 
+    def allowing(self, enough: float) -> float:
+        """Return the error to allow in series: ``enough``, if there are so many rows that it saves time."""
+        return enough if self.rows >= MANY_ROWS else PRECISE
+
+    def is_exact_fit(self, errors: Array, outcome: Array) -> bool:
+        """Whether residuals are no more than the error of their computation."""
+        return bool(errors @ errors <= (1e-11 + 3 * self.allowing(TIGHT)) ** 2 * (outcome @ outcome))
+
     @property
     def tolerance(self) -> float:
         """The error allowed in the residuals: looser where Q takes an iterative solve for each vector."""
-        return PRECISE if self.effects is None or self.is_small or self.effects.units_are_fixed else FINE
+        is_direct = self.effects is None or self.is_small or self.effects.units_are_fixed
+        return self.allowing(TIGHT) if is_direct else FINE
 
     def centre(self, block: Array) -> Array:
         """Remove the unfiltered effects. That changes no residual, and saves the digits of large levels."""

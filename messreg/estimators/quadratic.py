@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import COARSE
+from messreg.estimators.accuracy import COARSE, PROBED
 from messreg.estimators.covariance import Moments, as_columns, form_variance
 from messreg.estimators.forms import Forms
 from messreg.estimators.problem import Problem
@@ -25,7 +25,8 @@ def linear_parts(problem: Problem, point: Estimate, project: Callable[[Array], A
     """Return b = (z − Ae) / σ² for β and the parameters of the outcome's filters; the others have none."""
     squares = problem.squares(point.theta)
     errors, side = squares.errors(point.gamma), squares.side
-    images = problem.responses(problem.system.at(point.theta), side.projection, errors[:, None], False)
+    filters = problem.system.at(point.theta, problem.allowing(PROBED))
+    images = problem.responses(filters, side.projection, errors[:, None], False)
     signals = squares.columns(point.gamma)[:, : len(images)] - project(as_columns(images, problem.rows))
     return np.hstack([side.design, signals]) / point.sigma2
 

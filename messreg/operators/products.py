@@ -79,7 +79,7 @@ class Operand:
         Taylor's is the best on a disc, but the eigenvalues of weights fill only a small part of one.
         """
         count = len(coefficients)
-        if tolerance < 1e-12 or count > _MOST_FITTED or self.n < 1000 or block.size < 4 * self.n:
+        if tolerance < 1e-12 or count > _MOST_FITTED or self.n < 1000 or block.size < min(4 * self.n, 50_000):
             return coefficients
         size = count + -count % 8
         metric = threads.remembered(self._metrics, size, lambda: self._metric(size))

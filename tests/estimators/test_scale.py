@@ -104,6 +104,23 @@ def test_renumbering_a_large_sample_for_speed_changes_nothing(monkeypatch):
         np.testing.assert_allclose(renumbered.resid, plain.resid, atol=1e-6)
 
 
+@pytest.mark.parametrize(("kind", "level"), [(MESS, 0), (MESS, 1e5), (FEMESSPanel, 0), (MESDPS, 1e5)])
+def test_the_shorter_series_of_a_large_sample_change_nothing(kind, level, monkeypatch):
+    w, m = samples.nearest(200)
+    data = draw(kind, w, m).assign(y=lambda frame: frame["y"] + level)
+    plain = build(kind, data, w, m).fit()
+    monkeypatch.setattr("messreg.estimators.problem.MANY_ROWS", 0)
+    assert_close_fits(build(kind, data, w, m).fit(), plain, 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("estimator", ["qml", "2sls"])
+def test_shorter_series_do_not_hide_an_exact_fit(estimator, monkeypatch):
+    monkeypatch.setattr("messreg.estimators.problem.MANY_ROWS", 0)
+    w, x = samples.nearest(200)[0], np.random.default_rng(0).standard_normal((200, 2))
+    with pytest.raises(ValueError, match="exactly"):
+        MESS(samples.unfilter(w, -0.5, x @ [1, 2], True), x, W=w).fit(estimator)
+
+
 @pytest.mark.parametrize("kind", [MESDPS, SDPD])
 def test_pair_terms_can_share_the_columns_of_probes(kind, monkeypatch):
     w, m = samples.nearest(5000)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import COARSE
+from messreg.estimators.accuracy import COARSE, PROBED
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import sandwich
 from messreg.estimators.dynamic.responses import Responses
@@ -88,7 +88,7 @@ class ScoreTerms:
         self.changes = np.diff(errors.reshape(n, periods))
         self.weighted = self.changes @ self.weight / self.sigma2
 
-        responses = Responses(problem.system.at(point.theta))
+        responses = Responses(problem.system.at(point.theta, problem.allowing(PROBED)))
         inputs = np.diff((squares.level - responses.filters.error.solve(errors)).reshape(n, periods))[
             :, :, None
         ]

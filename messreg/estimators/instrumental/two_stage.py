@@ -109,7 +109,7 @@ def two_stage(problem: Problem, run: Run) -> Estimate:
     converged = summit.converged and stages.identifies(lags)
     if not converged and not isinstance(system.outcome, Exponential):
         raise ValueError(_UNIDENTIFIED)
-    if converged and errors @ errors <= 1e-24 * (problem.y @ problem.y):
+    if converged and problem.is_exact_fit(errors, problem.y):
         raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
     if not system.contains(summit.theta):
         run.cautions.append(_OUTSIDE)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import EXACT_UNITS
+from messreg.estimators.accuracy import EXACT_UNITS, TIGHT
 from messreg.estimators.dynamic.responses import Responses
 from messreg.estimators.problem import Problem
 from messreg.estimators.system import Filters, System, in_order
@@ -82,7 +82,7 @@ class DynamicProblem(BalancedProblem):
     @cached_property
     def _lagged(self) -> Images:
         assert self.system.lag is not None
-        return self.system.lag.images(_deviations(self.waves[:, :-1]))
+        return self.system.lag.images(_deviations(self.waves[:, :-1]), self.allowing(TIGHT))
 
     @property
     def difference_weight(self) -> Array:
