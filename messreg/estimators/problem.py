@@ -64,7 +64,8 @@ class Problem:
         self.triangle = qr_triangle(centred)
         # NumPy's, since waking the threads of SciPy's own BLAS would slow every product that follows.
         self.basis = np.linalg.inv(self.triangle)
-        self.x = exog @ self.basis
+        # Stored by columns, which BLAS combines several times faster when they are few.
+        self.x = (self.basis.T @ exog.T).T
         self.centred_x = self.x if centred is exog else centred @ self.basis
         self._sides: dict[tuple[bytes, float], ErrorSide] = {}
         self._last: Squares | None = None
@@ -199,13 +200,18 @@ class Squares:
         self._regress(residual, np.zeros(problem.k))
 
     def _regress(self, residual: Array, gamma: Array) -> None:
-        self.gamma, side = gamma, self.side
-        for _ in range(2):  # The second pass recovers what a large mean of y cancels in the first.
-            change = side.inverse @ (residual @ side.design)
+        self.gamma, side, sse = gamma, self.side, -np.inf
+        # The second pass recovers what a large mean of y cancels in the first, if anything.
+        for _ in range(2):
+            moments = residual @ side.design
+            change = side.inverse @ moments
+            if change @ moments < 1e-24 * sse:
+                break
             residual = residual - side.design @ change
             self.gamma += change
+            sse = float(residual @ residual)
         self.residual: Array = residual
-        self.sse = float(residual @ residual)
+        self.sse = sse
 
     def errors(self, gamma: Array) -> Array:
         """Return e at other coefficients."""

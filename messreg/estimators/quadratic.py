@@ -28,7 +28,7 @@ def linear_parts(problem: Problem, point: Estimate, project: Callable[[Array], A
     filters = problem.system.at(point.theta, problem.allowing(PROBED))
     images = problem.responses(filters, side.projection, errors[:, None], False)
     signals = squares.columns(point.gamma)[:, : len(images)] - project(as_columns(images, problem.rows))
-    return np.hstack([side.design, signals]) / point.sigma2
+    return np.vstack([side.design.T, signals.T]).T / point.sigma2
 
 
 def variance_parts(problem: Problem, point: Estimate) -> Callable[[Probes], tuple[Array, Array]]:

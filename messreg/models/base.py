@@ -71,7 +71,7 @@ class SpatialModel(LikelihoodModel):
         y, x, labels = None, None, pd.RangeIndex(1)
         if spec.observations is not None:
             order, data = spec.user_order, spec.data
-            y, x, labels = data.y[order], spec.design[order], data.index[data.sample.rows[order]]
+            y, x, labels = data.y[order], spec.design.take(order, 0), data.index[data.sample.rows[order]]
             if spec.has_holes:
                 # The stand-ins are no data, and nor are their lags.
                 x[spec.with_lags(np.isnan(data.x) * 1.0, spec.system)[order] != 0] = np.nan

@@ -81,7 +81,7 @@ def specify(
     if settings.get("initial") is FIRST_ROW:
         settings["initial"] = sample.units[sample.rows.argmin()]
 
-    x, y = table.x[sample.rows], table.y[sample.rows]
+    x, y = table.x.take(sample.rows, 0), table.y[sample.rows]
     x[sample.rows < 0] = y[sample.rows < 0] = np.nan
     about = _describe(kind, table, sample, x, y, ids, settings)
     if about.is_unobserved:

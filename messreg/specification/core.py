@@ -128,7 +128,8 @@ class Specification:
     @cached_property
     def lacking(self) -> Array:
         """Which of the fitted rows lack a regressor."""
-        return np.asarray(np.isnan(self.data.x[self.fitted]).any(axis=1))
+        x = self.data.x[self.fitted]
+        return np.asarray(np.isnan(x).any(axis=1)) if self.about.is_unobserved else np.zeros(len(x), bool)
 
     @cached_property
     def complete(self) -> Array:

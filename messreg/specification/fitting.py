@@ -169,7 +169,9 @@ def _check_outcome(spec: Specification) -> None:
         )
     left = problem.centre(problem.y)
     for _ in range(2):  # The second pass removes the first one's rounding.
-        left = left - problem.centred_x @ (left @ problem.centred_x)
+        if (explained := left @ problem.centred_x) @ explained < 0.999 * (left @ left) - 1e-20 * (y @ y):
+            return
+        left = left - problem.centred_x @ explained
     if np.linalg.norm(left) <= 1e-13 * np.linalg.norm(y):
         causes = "regressors and fixed effects" if spec.kind.is_panel else "regressors"
         raise ValueError(f"The {causes} explain {name!r} exactly, so there is no error variance to estimate.")
