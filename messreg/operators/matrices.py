@@ -11,7 +11,7 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg._warnings import warn
-from messreg.weights.matrix import is_row_standardized
+from messreg.weights.matrix import is_row_standardized, row_sums
 from messreg.weights.spectrum import EIGEN_LIMIT as EIGEN_LIMIT
 from messreg.weights.spectrum import Spectrum, UnknownEigenvalue
 
@@ -58,7 +58,7 @@ class Matrix:
         One hub makes the largest row sum far too pessimistic, so this takes roots of higher powers.
         """
         size = self.csr if self.csr.data.min(initial=0) >= 0 else abs(self.csr)
-        sums = size @ np.ones(self.n)
+        sums = row_sums(size)
         largest = float(sums.max())
         if largest <= sums.mean() * 1.1:
             return largest or 1.0
