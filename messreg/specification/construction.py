@@ -27,7 +27,7 @@ from messreg.specification.regressors import choose_regressors
 from messreg.weights.ids import is_row_numbers, some
 
 # From this many units on, putting neighbours close in memory repays its cost.
-_LOCALISE_FROM = 30_000
+_LOCALISE_FROM = 10_000
 
 
 class _FirstRow:
