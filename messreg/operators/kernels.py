@@ -18,11 +18,11 @@ class IsolatedUnitError(np.linalg.LinAlgError):
 class Kernel(Protocol):
     """Similarity s as a function of distance d.
 
-    The methods take an n × n array of distances, which they may overwrite, and keep its precision.
+    The methods take some units' distances to all, which they may overwrite, and keep their precision.
     """
 
-    def similarities(self, distance: Array) -> Array:
-        """Return the similarities, up to a factor for each row, with 0 on the diagonal."""
+    def similarities(self, distance: Array, first: int) -> Array:
+        """Return the rows from ``first`` on, up to a factor for each, with 0 on the diagonal."""
 
     def decay(self, distance: Array) -> Array | float:
         """Return −∂ log s / ∂d."""
@@ -39,9 +39,9 @@ class _Function(Kernel):
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
 
-    def similarities(self, distance: Array) -> Array:
+    def similarities(self, distance: Array, first: int) -> Array:
         values = self._evaluate(np.maximum(distance, 0))
-        np.fill_diagonal(values, 0)
+        np.fill_diagonal(values[:, first:], 0)
         largest = values.max(axis=1, keepdims=True)
         if isolated := int((largest < 1e-290).sum()):
             raise IsolatedUnitError(
@@ -79,12 +79,12 @@ class _Function(Kernel):
 
 
 class _Exponential(Kernel):
-    def similarities(self, distance: Array) -> Array:
+    def similarities(self, distance: Array, first: int) -> Array:
         # Measuring from the nearest unit stops a row from underflowing.
-        np.fill_diagonal(distance, np.inf)
+        np.fill_diagonal(distance[:, first:], np.inf)
         np.subtract(distance.min(axis=1, keepdims=True), distance, out=distance)
         np.exp(np.maximum(distance, _floor(distance), out=distance), out=distance)
-        np.fill_diagonal(distance, 0)
+        np.fill_diagonal(distance[:, first:], 0)
         return distance
 
     def decay(self, distance: Array) -> float:
@@ -92,8 +92,8 @@ class _Exponential(Kernel):
 
 
 class _Inverse(Kernel):
-    def similarities(self, distance: Array) -> Array:
-        np.fill_diagonal(distance, np.inf)
+    def similarities(self, distance: Array, first: int) -> Array:
+        np.fill_diagonal(distance[:, first:], np.inf)
         return 1 / (1 + distance)
 
     def decay(self, distance: Array) -> Array:

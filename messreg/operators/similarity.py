@@ -16,7 +16,10 @@ from messreg.operators.factorisation import Factorisation
 from messreg.operators.filters import PRECISE, Family, Filter, Traces
 from messreg.operators.kernels import as_kernel
 from messreg.operators.products import Operand
-from messreg.operators.threads import once
+from messreg.operators.threads import once, ordered_map
+
+# The entries in a strip of rows, which stays in the processor's cache through several passes.
+_STRIP = 262_144
 
 
 class Similarity(Family):
@@ -33,6 +36,7 @@ class Similarity(Family):
     """
 
     is_constant = False
+    dtype: type = float
 
     def __init__(self, traits: Array, kernel: str | Callable[[Array], Array], initial: int | None) -> None:
         self.traits, self.kernel, self.initial = traits - traits.mean(axis=0), kernel, initial
@@ -40,18 +44,22 @@ class Similarity(Family):
         self.largest_lambda = 1.0 if initial is not None else 1 - 1e-6
         self._last: SimilarityFilter | None = None
 
-    def distances(self, w: Array) -> Array:
-        """Return d_ij = Σ_r w_r (z_ir − z_jr)², as a new array."""
-        scaled = self.traits * np.sqrt(np.maximum(w, 0))
-        distance = cdist(scaled, scaled, "sqeuclidean")
-        for column in np.flatnonzero(w < 0).tolist():  # A finite difference may step across the bound.
-            distance += w[column] * self.gaps(column)
+    def distances(self, w: Array, rows: slice) -> Array:
+        """Return some rows of d_ij = Σ_r w_r (z_ir − z_jr)², as a new array."""
+        distance = self.gaps(0, rows) * float(w[0])
+        for column in range(1, len(w)):
+            distance += self.gaps(column, rows) * float(w[column])
         return distance
 
-    def gaps(self, column: int) -> Array:
-        """Return (z_ir − z_jr)² for one trait."""
+    def gaps(self, column: int, rows: slice) -> Array:
+        """Return some rows of (z_ir − z_jr)² for one trait."""
         values = self.traits[:, [column]]
-        return cdist(values, values, "sqeuclidean")
+        return cdist(values[rows], values, "sqeuclidean")
+
+    def by_strips(self, function: Callable[[slice], None]) -> None:
+        """Call a function on all rows: a strip at a time, unless a user's kernel is to see them whole."""
+        n = len(self.traits)
+        _by_strips(function, n, n if callable(self.kernel) else max(1, _STRIP // n))
 
     @property
     def floor(self) -> Array:
@@ -91,9 +99,11 @@ class RoughSimilarity(Similarity):
     and takes the links between groups to second order.
     """
 
+    dtype = np.float32
+
     def __init__(self, family: Similarity) -> None:
         super().__init__(family.traits, family.kernel, family.initial)
-        self._gaps = np.array([family.gaps(column).astype(np.float32) for column in range(self.size - 1)])
+        self._gaps = [family.gaps(column, slice(None)).astype(np.float32) for column in range(self.size - 1)]
         self.regroup(self.scale[1:])
 
     def regroup(self, w: Array) -> None:
@@ -103,11 +113,8 @@ class RoughSimilarity(Similarity):
             len(order) * units[:, None] + units for units in map(np.sort, np.array_split(order, 8))
         ]
 
-    def distances(self, w: Array) -> Array:
-        return np.tensordot(w.astype(np.float32), self._gaps, 1)
-
-    def gaps(self, column: int) -> Array:
-        return self._gaps[column]
+    def gaps(self, column: int, rows: slice) -> Array:
+        return self._gaps[column][rows]
 
     def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
         filter_, lam = self.at(theta), float(theta[0])
@@ -116,11 +123,16 @@ class RoughSimilarity(Similarity):
         value = -(lam**2) / 2 * inner(transposed, filter_.weights)
         transposed *= lam
         for group in self._groups:
-            lagged = lam * filter_.weights.take(group).astype(float)
-            lu = Factorisation(np.eye(len(lagged)) - lagged)
+            lagged = lam * filter_.weights.take(group)
+            lu = Factorisation(np.eye(len(lagged), dtype=self.dtype) - lagged)
             value += lu.logdet() + inner(lagged, lagged.T) / 2
             transposed.reshape(-1)[group] = lu.inverse().T
         return value, np.array([inner(transposed, slope) for slope in filter_.slopes])
+
+
+def _by_strips(function: Callable[[slice], None], n: int, height: int) -> None:
+    strips = [slice(first, first + height) for first in range(0, n, height)]
+    list(ordered_map(function, strips, len(strips) // 4))
 
 
 def transposed_by_rows(matrix: Array) -> Array:
@@ -128,8 +140,11 @@ def transposed_by_rows(matrix: Array) -> Array:
     if matrix.flags.f_contiguous:
         return matrix.T
     result = np.empty_like(matrix)
-    for first in range(0, len(matrix), 256):
-        result[:, first : first + 256] = matrix[first : first + 256].T
+
+    def fill(rows: slice) -> None:
+        result[:, rows] = matrix[rows].T
+
+    _by_strips(fill, len(matrix), 128)
     return result
 
 
@@ -140,8 +155,13 @@ class SimilarityFilter(Filter):
         # The family holds its last filter, and a cycle would keep their large arrays alive.
         self.theta, self._family, self._kernel = theta, copy(family), as_kernel(family.kernel)
         self._family._last = None
-        self.weights = self._kernel.similarities(family.distances(theta[1:]))
-        self.weights *= 1 / self.weights.sum(axis=1, keepdims=True)
+        self.weights: Array = np.empty((len(family.traits),) * 2, family.dtype)
+
+        def fill(rows: slice) -> None:
+            values = self._kernel.similarities(family.distances(theta[1:], rows), rows.start)
+            np.multiply(values, 1 / values.sum(axis=1, keepdims=True), out=self.weights[rows])
+
+        family.by_strips(fill)
         if family.initial is not None:
             self.weights[family.initial] = 0
 
@@ -160,16 +180,19 @@ class SimilarityFilter(Filter):
     @once
     def slopes(self) -> list[Array]:
         """The derivatives of the filter in λ and in each w."""
-        slopes, family = [-self.weights], self._family
-        decay = (
-            1.0 if family.kernel == "exponential" else self._kernel.decay(family.distances(self.theta[1:]))
-        )
-        for column in range(family.size - 1):
-            slope = family.gaps(column) * decay  # −∂ log s_ij
-            slope -= np.einsum("ij,ij->i", self.weights, slope)[:, None]
-            slope *= self.weights
-            slope *= float(self.theta[0])
-            slopes.append(slope)
+        family, lam, w = self._family, float(self.theta[0]), self.theta[1:]
+        slopes = [np.empty_like(self.weights) for _ in range(family.size)]
+
+        def fill(rows: slice) -> None:
+            weights = self.weights[rows]
+            np.negative(weights, out=slopes[0][rows])
+            decay = 1.0 if family.kernel == "exponential" else self._kernel.decay(family.distances(w, rows))
+            for column, whole in enumerate(slopes[1:]):
+                slope = np.multiply(family.gaps(column, rows), lam * decay, out=whole[rows])  # −λ ∂ log s_ij
+                slope -= np.einsum("ij,ij->i", weights, slope)[:, None]
+                slope *= weights
+
+        family.by_strips(fill)
         return slopes
 
     @once

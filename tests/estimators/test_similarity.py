@@ -108,6 +108,19 @@ def test_the_rough_log_determinant_is_near_and_has_its_own_slope():
     np.testing.assert_allclose(slope, moves / (theta / 50), rtol=2e-3)
 
 
+@pytest.mark.parametrize("kernel", ["exponential", "inverse"])
+def test_strips_of_rows_give_the_whole_on_any_number_of_threads(kernel, monkeypatch):
+    monkeypatch.setattr("messreg.operators.similarity._STRIP", 7 * 90)
+    monkeypatch.setattr(estimator, "_ROUGH_FROM", 0)
+    fits = []
+    for count in "13":
+        monkeypatch.setenv("OMP_NUM_THREADS", count)
+        model, literal = build(kernel, 40, w=(40.0, 15.0))
+        fits.append(model.fit())
+    np.testing.assert_array_equal(*([fit.params, fit.bse] for fit in fits))
+    assert_same_matrix(fits[0].cov_params(), literal.qml_covariance(fits[0].params))
+
+
 def with_kernel(kernel, name="inverse", **options):
     literal = build(name, **options)[1]
     return SimilaritySAR(literal.y, literal.x, literal.traits, kernel=kernel)

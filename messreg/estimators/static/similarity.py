@@ -18,6 +18,7 @@ from messreg.estimators.solvers import Summit, differentiate
 from messreg.operators.blocks import inner, symmetric
 from messreg.operators.kernels import IsolatedUnitError
 from messreg.operators.similarity import RoughSimilarity, Similarity, transposed_by_rows
+from messreg.operators.threads import serial_blas
 
 # Beyond this multiple of its scale a weight changes C no further, in any sample that fits in memory.
 LARGEST_WEIGHT = 1e9
@@ -55,9 +56,11 @@ class _Search:
 
     def loss(self, point: Array, rough: RoughSimilarity | None = None) -> tuple[float, Array]:
         theta, rows = self.to_theta(point), self.problem.rows
-        value, slope = (
-            profile(self.problem, theta) if rough is None else _rough_profile(self.problem, rough, theta)
-        )
+        if rough is None:
+            value, slope = profile(self.problem, theta)
+        else:
+            with serial_blas():
+                value, slope = _rough_profile(self.problem, rough, theta)
         if not (np.isfinite(value) and np.isfinite(slope).all()):
             return _OUTSIDE, np.zeros(len(point))
         return (self.reference - value) / rows, -slope * np.r_[
@@ -179,7 +182,7 @@ def _lag(problem: Problem, family: Similarity, weights: Array) -> Array:
 def _rough_profile(problem: Problem, rough: RoughSimilarity, theta: Array) -> tuple[float, Array]:
     try:
         filter_, (logdet, slope) = rough.at(theta), rough.logdet(theta)
-    except IsolatedUnitError:
+    except np.linalg.LinAlgError:
         return -np.inf, np.zeros(len(theta))
     lag, centred = _lag(problem, rough, filter_.weights), (problem.y - problem.y.mean()).astype(np.float32)
     errors = _residuals(problem, problem.y - theta[0] * lag)
