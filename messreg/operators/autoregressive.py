@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Iterator, Sequence
 
@@ -21,7 +22,8 @@ from messreg.operators.threads import once, ordered_map
 _FINE = (0.05, np.arange(-2, 4))
 _ROUGH = (0.8, np.arange(-1, 3))
 # From this size on a search stays within so little of the lattice that fewer, closer nodes cost less.
-_LARGE, _CLOSE = 10_000, (0.0125, np.arange(-1, 3))
+# Just off the real line a node gives the slope too, for much less than the cost of another.
+_LARGE, _CLOSE = 10_000, (0.02, np.arange(2) + 1e-6j)
 # From this size on, Neumann's series replaces a factorisation where it is short.
 _SERIES_FROM = 2000
 
@@ -34,7 +36,7 @@ class Autoregressive(Family):
     def __init__(self, matrices: Sequence[Matrix]) -> None:
         self.matrices = tuple(matrices)
         self.scale = np.array([1 / matrix.norm for matrix in matrices])
-        self._lattice: dict[float, float] = {0.0: 0.0}
+        self._lattice: dict[complex, complex] = {0.0: 0.0}
 
     def at(self, theta: Array, tolerance: float = PRECISE) -> _AutoregressiveFilter:
         return _AutoregressiveFilter(self, theta, tolerance)
@@ -109,9 +111,9 @@ class Autoregressive(Family):
         terms = self._power_traces * rho**powers
         return -rho * float(terms @ (1 / (powers + 1))), np.array([-terms.sum()])
 
-    def _factorised_logdet(self, rho: float) -> float:
-        identity, matrix = self._ordered
-        return ordered_logdet(identity - rho * matrix)
+    def _at_node(self, place: complex) -> complex:
+        (identity, matrix), rho = self._ordered, cmath.tanh(place / 2) / self.matrices[0].radius
+        return ordered_logdet(identity - (rho if rho.imag else rho.real) * matrix)
 
     def _interpolate(self, rho: float, spacing: float, nodes: Array) -> tuple[float, Array]:
         """Interpolate between factorisations on a fixed lattice in u = 2 artanh(ρ × radius).
@@ -126,12 +128,14 @@ class Autoregressive(Family):
         missing = [place for place in places if place not in self._lattice]
         # Each thread holds factors of its own, which take much memory in the largest samples.
         most = 2_000_000 // n if n >= _LARGE else 1
-        found = ordered_map(
-            self._factorised_logdet, [math.tanh(place / 2) / radius for place in missing], most
-        )
-        self._lattice.update(zip(missing, found, strict=True))
-        values = [self._lattice[place] for place in places]
-        polynomial = np.linalg.solve(np.vander(nodes), values)
+        self._lattice.update(zip(missing, ordered_map(self._at_node, missing, most), strict=True))
+        values = np.array([self._lattice[place] for place in places])
+        if np.iscomplexobj(nodes):
+            powers, offset = np.vander(nodes, 2 * len(nodes)), nodes[0].imag
+            rows, values = np.r_[powers.real, powers.imag / offset], np.r_[values.real, values.imag / offset]
+        else:
+            rows = np.vander(nodes)
+        polynomial = np.linalg.solve(rows, values)
         slope = np.polyval(np.polyder(polynomial), position - cell) / spacing
         chain = 2 * radius / (1 - (rho * radius) ** 2)
         return float(np.polyval(polynomial, position - cell)), np.array([slope * chain])

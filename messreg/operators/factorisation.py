@@ -21,7 +21,7 @@ def _sparse_factors(matrix: Sparse, ordered: bool) -> Any:
             permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0.01,
             relax=1,
-            panel_size=2,
+            panel_size=1 if ordered else 2,
             options={"SymmetricMode": True, "Equil": False},
         )
     except RuntimeError as error:
@@ -43,16 +43,17 @@ def elimination_order(matrix: Sparse) -> Array:
     )
 
 
-def ordered_logdet(matrix: Array | Sparse) -> float:
-    """Return the log determinant of a matrix that is dense, or in an order that keeps its factors sparse."""
+def ordered_logdet(matrix: Array | Sparse) -> complex:
+    """Return log |A| for a nearly real A that is dense, or in an order that keeps its factors sparse."""
     if sparse.issparse(matrix):
         return _log_product(_sparse_factors(matrix, True).U.diagonal())
     return Factorisation(matrix).logdet()
 
 
-def _log_product(pivots: Array) -> float:
+def _log_product(pivots: Array) -> Any:
     with np.errstate(divide="ignore"):
-        return float(np.log(np.abs(pivots), dtype=float).sum())
+        size = float(np.log(np.abs(pivots), dtype=float).sum())
+    return complex(size, np.arctan(pivots.imag / pivots.real).sum()) if np.iscomplexobj(pivots) else size
 
 
 class Factorisation:
