@@ -67,7 +67,8 @@ def colour_units(graph: Sparse, colours: int) -> Array:
     jitter = np.random.default_rng(colours).uniform(0, 1e-60, (251, colours + 1))
     jitter[:, colours] = np.inf
     colour = np.full(turns.size, colours)
-    batch = max(1, max(256, 2**18 // colours) // stretches)
+    # Threads find the surroundings of the next batches while this one is swept.
+    batch = max(1, min(max(256, 2**18 // colours), max(4096, n // 8)) // stretches)
     batches = [turns[first : first + batch] for first in range(0, len(turns), batch)]
     found = threads.ordered_map(lambda units: _surroundings(walk, units.ravel(), colours), batches)
     for units, near in zip(batches, found, strict=True):
