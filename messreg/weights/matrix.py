@@ -69,6 +69,8 @@ def row_of_entries(matrix: Sparse) -> Array:
 
 
 def row_sums(matrix: Sparse) -> Array:
+    if matrix.nnz < 10_000:
+        return matrix @ np.ones(matrix.shape[1])
     # With every entry in one column, the product fetches nothing from random places.
     places = np.zeros(len(matrix.indices), matrix.indices.dtype)
     return sparse.csr_array((matrix.data, places, matrix.indptr), (matrix.shape[0], 1)) @ np.ones(1)

@@ -94,12 +94,11 @@ class Formula:
         used = [name for name in data.columns if everything or mentions(self.text, name, as_attribute=True)]
         if len(set(used)) < len(used):
             raise ValueError(f"The data has two columns named {max(used, key=used.count)!r}. Rename one.")
-        frame = pd.DataFrame(index=data.index)
-        for name in used:
-            frame[name] = plain_column(
-                data[name], bool(everything) or not needs_all_categories(self.text, name)
-            )
-        return frame
+        columns = {
+            name: plain_column(data[name], bool(everything) or not needs_all_categories(self.text, name))
+            for name in used
+        }
+        return pd.DataFrame(columns, data.index, copy=True)
 
     def evaluate(self) -> tuple[Array, str, Array]:
         """Return the outcome, its name and the design, with a row for each of the data's."""

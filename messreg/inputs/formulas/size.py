@@ -22,6 +22,8 @@ _FACTOR = re.compile(r"""(C\(\s*)?(?:Q\(['"](.+?)['"]\)|(\w+))(\.astype\(.*?\))?
 
 def check_dummies(text: str, frame: pd.DataFrame) -> None:
     """Raise if numbers were read as text, or a term has more dummies than can be fitted."""
+    if not re.search(r"C\(|astype", text) and all(dtype.kind != "O" for dtype in frame.dtypes):
+        return
     # Only the terms' names are wanted, so patsy's parser serves for both engines.
     text = re.sub(r"`([^`]*)`", r'Q("\1")', text).replace("{", "I(").replace("}", ")")
     text = re.sub(r"([~+]\s*)\.(?=\s|$)", lambda dot: dot[1] + _all_columns(text, frame), text)
