@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from copy import copy
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -56,10 +56,10 @@ class Similarity(Family):
         values = self.traits[:, [column]]
         return cdist(values[rows], values, "sqeuclidean")
 
-    def by_strips(self, function: Callable[[slice], None]) -> None:
+    def by_strips(self, function: Callable[[slice], Any]) -> list[Any]:
         """Call a function on all rows: a strip at a time, unless a user's kernel is to see them whole."""
         n = len(self.traits)
-        _by_strips(function, n, n if callable(self.kernel) else max(1, _STRIP // n))
+        return _by_strips(function, n, n if callable(self.kernel) else max(1, _STRIP // n))
 
     @property
     def floor(self) -> Array:
@@ -117,22 +117,30 @@ class RoughSimilarity(Similarity):
         return self._gaps[column][rows]
 
     def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
+        return self.logdet_less(theta, *np.zeros((2, len(self.traits))))
+
+    def logdet_less(self, theta: Array, left: Array, right: Array) -> tuple[float, Array]:
+        """Return the log determinant of F, and the slopes of that less left'F right."""
         filter_, lam = self.at(theta), float(theta[0])
+        left, right = left.astype(self.dtype), right.astype(self.dtype)
         # Between groups the inverse is taken as λC, and within them as that of the group's own filter.
         transposed = transposed_by_rows(filter_.weights)
         value = -(lam**2) / 2 * inner(transposed, filter_.weights)
         transposed *= lam
-        for group in self._groups:
+
+        def within(group: Array) -> float:
             lagged = lam * filter_.weights.take(group)
             lu = Factorisation(np.eye(len(lagged), dtype=self.dtype) - lagged)
-            value += lu.logdet() + inner(lagged, lagged.T) / 2
             transposed.reshape(-1)[group] = lu.inverse().T
-        return value, np.array([inner(transposed, slope) for slope in filter_.slopes])
+            return lu.logdet() + inner(lagged, lagged.T) / 2
+
+        value += sum(ordered_map(within, self._groups))
+        return value, filter_.slopes_against(lambda rows: transposed[rows] - left[rows, None] * right)
 
 
-def _by_strips(function: Callable[[slice], None], n: int, height: int) -> None:
+def _by_strips(function: Callable[[slice], Any], n: int, height: int) -> list[Any]:
     strips = [slice(first, first + height) for first in range(0, n, height)]
-    list(ordered_map(function, strips, len(strips) // 4))
+    return list(ordered_map(function, strips, len(strips) // 4))
 
 
 def transposed_by_rows(matrix: Array) -> Array:
@@ -180,13 +188,13 @@ class SimilarityFilter(Filter):
     @once
     def slopes(self) -> list[Array]:
         """The derivatives of the filter in λ and in each w."""
-        family, lam, w = self._family, float(self.theta[0]), self.theta[1:]
+        family, lam = self._family, float(self.theta[0])
         slopes = [np.empty_like(self.weights) for _ in range(family.size)]
 
         def fill(rows: slice) -> None:
             weights = self.weights[rows]
             np.negative(weights, out=slopes[0][rows])
-            decay = 1.0 if family.kernel == "exponential" else self._kernel.decay(family.distances(w, rows))
+            decay = self._decay(rows)
             for column, whole in enumerate(slopes[1:]):
                 slope = np.multiply(family.gaps(column, rows), lam * decay, out=whole[rows])  # −λ ∂ log s_ij
                 slope -= np.einsum("ij,ij->i", weights, slope)[:, None]
@@ -194,6 +202,25 @@ class SimilarityFilter(Filter):
 
         family.by_strips(fill)
         return slopes
+
+    def slopes_against(self, rows_of: Callable[[slice], Array]) -> Array:
+        """Return the inner products of the slopes with a matrix that comes by rows, without storing them."""
+        family, lam = self._family, float(self.theta[0])
+
+        def part(rows: slice) -> list[float]:
+            product = rows_of(rows) * self.weights[rows]
+            sums = product.sum(axis=1, keepdims=True)
+            product -= sums * self.weights[rows]
+            product *= lam * self._decay(rows)
+            others = (inner(product, family.gaps(column, rows)) for column in range(family.size - 1))
+            return [-sums.sum(dtype=float), *others]
+
+        return np.sum(family.by_strips(part), axis=0)
+
+    def _decay(self, rows: slice) -> Array | float:
+        if self._family.kernel == "exponential":
+            return 1.0
+        return self._kernel.decay(self._family.distances(self.theta[1:], rows))
 
     @once
     def _relatives(self) -> list[Array]:
@@ -216,11 +243,10 @@ class SimilarityFilter(Filter):
         return [Operand(slope).times(block, transpose) for slope in self.slopes]
 
     def relative(self, block: Array, transpose: bool = False) -> list[Array]:
-        n = len(self.weights)
-        if block.size < 200 * n or np.count_nonzero(block) > block.size // n:
-            return super().relative(block, transpose)
-        # Exact probes only pick out columns or rows, which costs nothing once the matrices are whole.
-        picks = sparse.csr_array(block.reshape(n, -1))
-        rows = np.flatnonzero(np.diff(picks.indptr))
-        parts = [(whole[rows].T if transpose else whole[:, rows]) @ picks[rows] for whole in self._relatives]
-        return [np.ascontiguousarray(part, block.dtype).reshape(block.shape) for part in parts]
+        if block.ndim == 2 and block.shape[1] >= 200:
+            # Exact probes only pick out columns or rows, which costs nothing once the matrices are whole.
+            first, width = int(block[:, 0].argmax()), block.shape[1]
+            if np.count_nonzero(block) == width == np.count_nonzero(block.diagonal(-first) == 1):
+                wholes = [whole.T if transpose else whole for whole in self._relatives]
+                return [np.array(whole[:, first : first + width], block.dtype, order="C") for whole in wholes]
+        return super().relative(block, transpose)

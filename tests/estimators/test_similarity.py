@@ -197,3 +197,12 @@ def test_a_named_optimiser_begins_the_search(method, name, rough_from, monkeypat
     res = model.fit(method=method)
     assert used[0] == name and res.converged
     assert np.abs((res.params - usual.params) / usual.bse).max() < 2e-3
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "inverse"])
+def test_slopes_against_a_matrix_are_those_of_the_stored_slopes(kernel):
+    rng = np.random.default_rng(0)
+    filter_ = Similarity(rng.normal(size=(60, 2)), kernel, 0).at(np.array([0.4, 3.0, 7.0]))
+    matrix = rng.normal(size=(60, 60))
+    expected = [(slope * matrix).sum() for slope in filter_.slopes]
+    np.testing.assert_allclose(filter_.slopes_against(matrix.__getitem__), expected)

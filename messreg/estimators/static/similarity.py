@@ -134,7 +134,7 @@ class _Search:
         curvature = symmetric(
             differentiate(lambda moved: self.loss(moved, rough)[1], point, steps, self.loss(point, rough)[1])
         )
-        for _ in range(8):
+        for count in range(8):
             value, slope = self.loss(point)
             free, step = self._free(point, slope), np.zeros(len(point))
             if not np.linalg.eigvalsh(part := curvature[np.ix_(free, free)]).min(initial=1) > 0:
@@ -143,8 +143,10 @@ class _Search:
             gain = -slope @ step * self.problem.rows
             if gain > allowed:
                 break
+            # The gain is the squared step in standard errors. Where it falls fast, the next is negligible.
+            is_last = gain < max(1e-5, min(5e-4, allowed / 10) if count else 0)
             point, allowed = np.clip(point + step, self.lower, self.upper), gain / 4
-            if gain < 1e-5:
+            if is_last:
                 self.summits.append(optimize.OptimizeResult(x=point, fun=value, nit=end.nit, is_top=True))
                 return
         self.climb(self.to_theta(end.x))
@@ -181,13 +183,12 @@ def _lag(problem: Problem, family: Similarity, weights: Array) -> Array:
 
 def _rough_profile(problem: Problem, rough: RoughSimilarity, theta: Array) -> tuple[float, Array]:
     try:
-        filter_, (logdet, slope) = rough.at(theta), rough.logdet(theta)
+        errors = _residuals(problem, problem.y - theta[0] * _lag(problem, rough, rough.at(theta).weights))
+        pull, mean = errors / max(errors @ errors / problem.rows, 1e-300), problem.y.mean()
+        logdet, slope = rough.logdet_less(theta, pull, problem.y - mean)
     except np.linalg.LinAlgError:
         return -np.inf, np.zeros(len(theta))
-    lag, centred = _lag(problem, rough, filter_.weights), (problem.y - problem.y.mean()).astype(np.float32)
-    errors = _residuals(problem, problem.y - theta[0] * lag)
-    sigma2 = max(errors @ errors / problem.rows, 1e-300)
-    slope -= np.array([-lag, *filter_.derivatives(centred)[1:]]) @ errors / sigma2
+    slope[0] += mean * pull[np.arange(problem.rows) != rough.initial].sum()
     return logdet + _height(problem, errors), slope
 
 
