@@ -61,7 +61,8 @@ class Matrix:
         sums = row_sums(size)
         largest = float(sums.max())
         if largest <= sums.mean() * 1.1:
-            return largest or 1.0
+            # Exactly 1 spares row-standardised weights a scaled copy.
+            return 1.0 if largest == 0 or abs(largest - 1) < 1e-14 else largest
         roots = []
         for power in range(2, 6):
             sums = size @ sums
