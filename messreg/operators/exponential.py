@@ -13,7 +13,7 @@ from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces
 from messreg.operators.matrices import TINY, Matrix, combine, commute
 from messreg.operators.power_traces import sample_power_traces
 from messreg.operators.products import Operand, attainable, operand_of, times
-from messreg.operators.threads import once, remembered
+from messreg.operators.threads import once, ordered_map, remembered
 
 # The largest ‖θW‖ taken in one series. Cancellation costs a factor of up to exp(2 × this).
 _STRIDE = 3.0
@@ -24,6 +24,8 @@ _WHOLE_LIMIT = 400
 # More terms than the series of a stride needs to reach rounding error.
 _ORDERS = np.arange(40.0)
 _FACTORIALS = special.factorial(_ORDERS)
+# The entries of each power that are summed at once, while they are in the processor's cache.
+_STRETCH = 32_768
 
 
 def count_terms(size: float, tolerance: float) -> int:
@@ -64,7 +66,8 @@ class Exponential(Family):
                 return general(theta)
             series = _coefficients(size, count_terms(abs(size), tolerance))
             # Each power's coefficient in the derivative is that of the power before.
-            return powers.total(series), [powers.total(np.r_[0.0, norm * series[:-1]])]
+            image, slope = powers.total(np.array([series, np.r_[0.0, norm * series[:-1]]]))
+            return image, [slope]
 
         return evaluate
 
@@ -105,13 +108,19 @@ class _Powers:
         self.filled = 1
 
     def total(self, coefficients: Array) -> Array:
-        """Return Σ c_k Aᵏ times the block, where A is W over its norm."""
-        count = min(len(coefficients), len(self.rows))
+        """Return Σ c_k Aᵏ times the block for each row of c, where A is W over its norm."""
+        count = min(coefficients.shape[-1], len(self.rows))
         for k in range(self.filled, count):
             # Threads that meet here write the same numbers.
             self.rows[k] = operand_of(self.matrix).polynomial([0.0, 1.0], self.rows[k - 1])
             self.filled = k + 1
-        return (coefficients[:count] @ self.rows[:count]).reshape(self.shape)
+        series, powers, shape = coefficients[..., :count], self.rows[:count], coefficients.shape[:-1]
+        if (size := powers.shape[1]) < 8 * _STRETCH:
+            return (series @ powers).reshape(shape + self.shape)
+        result = np.empty((*shape, size))
+        stretches = [np.s_[..., first : first + _STRETCH] for first in range(0, size, _STRETCH)]
+        list(ordered_map(lambda part: np.matmul(series, powers[part], out=result[part]), stretches))
+        return result.reshape(shape + self.shape)
 
 
 class _ExponentialFilter(Filter):

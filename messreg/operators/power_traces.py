@@ -16,7 +16,7 @@ _MOST_BATCHES = 8
 # Sums over this many stretches of rows are kept apart, so that few vectors still show their own error.
 _STRETCHES = 16
 # The entries that are looked up at once.
-_LOOKUPS = 120_000
+_LOOKUPS = 400_000
 
 
 def trace_of_product(first: Sparse, second: Sparse) -> float:
