@@ -17,7 +17,7 @@ from benchmarks.timing import apart, measure
 
 SPEED = [
     (Job("MESS", "house", "W"), [release, spatialreg, ols]),
-    (Job("MESS", 10**6, "W"), [release, ols]),
+    *((Job("MESS", 10**6, "W", weights=kind), [release, ols]) for kind in ("nearest", "in map order")),
     *((Job("MESS", 10**5, estimator=name), [release]) for name in ("qml", "robust_m", "gmm", "robust_gmm")),
     (Job("SAR", "elect80", "W"), [release, spatialreg, spreg]),
     (Job("SAR", "house", "W"), [release, spatialreg]),

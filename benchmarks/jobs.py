@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import samples
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import messreg
 from messreg import Weights, datasets
@@ -77,6 +78,9 @@ class Job:
                 w = samples.with_hub(w, min(self.source - 1, 3000))
             elif self.weights == "inverse distance":
                 w = samples.inverse_distance(self.source)
+            elif self.weights == "in map order":
+                order = reverse_cuthill_mckee(w)
+                w, m = (matrix[order][:, order] for matrix in (w, m))
             path.write_bytes(pickle.dumps((self.draw(w, m), w, m)))
         return self.of(*pickle.loads(path.read_bytes()))
 

@@ -33,9 +33,9 @@ class Timing:
 
 
 def clock(function: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the median time of as many runs as start within two seconds, up to fifteen, and the value."""
+    """Return the median time, and the value. Up to seven runs start within 8 s, and fifteen within 2 s."""
     times: list[float] = []
-    while sum(times) < 2 and len(times) < 15:
+    while len(times) < (15 if sum(times) < 2 else 7 if sum(times) < 8 else 0):
         start = _now()
         value = function()
         times.append(_now() - start)
