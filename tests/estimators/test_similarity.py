@@ -206,3 +206,18 @@ def test_slopes_against_a_matrix_are_those_of_the_stored_slopes(kernel):
     matrix = rng.normal(size=(60, 60))
     expected = [(slope * matrix).sum() for slope in filter_.slopes]
     np.testing.assert_allclose(filter_.slopes_against(matrix.__getitem__), expected)
+
+
+@pytest.mark.parametrize("rough_from", [0, 600])
+def test_a_search_whose_first_step_heads_for_a_singular_filter_does_not_stall(rough_from, monkeypatch):
+    monkeypatch.setattr(estimator, "_ROUGH_FROM", rough_from)
+    monkeypatch.setattr(estimator, "_starts", lambda *_: [np.array([0.05, 300.0, 300.0])])
+    model, literal = build(lam=-0.3, w=(300.0, 300.0), n=210, seed=3)
+    res = model.fit()
+    assert res.converged and res.params[2] == pytest.approx(-0.3, abs=0.03)
+    assert_root(literal.adjusted_score, res, 1e-2)
+
+
+def test_lambda_can_rest_on_minus_one():
+    res = build("inverse", lam=-2.0, w=(2.0,))[0].fit()
+    assert res.converged and res.params[2] == -1

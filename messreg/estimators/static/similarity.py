@@ -41,7 +41,9 @@ class _Search:
         self.maxiter, self.optimizer = run.maxiter, run.optimizer
         self.lower = self.to_point(family.floor)
         self.upper = self.to_point(np.r_[family.largest_lambda, LARGEST_WEIGHT * self.scale])
-        self.short = np.r_[-np.log(_MARGIN + 1e-5), self.upper[1:]]
+        # At λ = ±1 a large w makes the filter singular, and one step that lands there stalls a search.
+        self.short = np.array([self.lower, self.upper])
+        self.short[:, 0] = -np.log(_MARGIN + np.array([1.99, 1e-5]))
         self.summits: list[optimize.OptimizeResult] = []
         # Measured from λ = 0, so that the stopping rule does not depend on the outcome's units.
         self.reference = _height(problem, _residuals(problem, problem.y))
@@ -72,7 +74,7 @@ class _Search:
         point = self.to_point(start)
         if self.optimizer is not None:
             point = optimize.minimize(
-                lambda moved: self.loss(np.clip(moved, self.lower, self.short), rough)[0],
+                lambda moved: self.loss(np.clip(moved, *self.short), rough)[0],
                 point,
                 method=self.optimizer,
                 options={"maxiter": self.maxiter},
@@ -80,7 +82,7 @@ class _Search:
         return point
 
     def _descend(
-        self, point: Array, upper: Array, rough: RoughSimilarity | None = None
+        self, point: Array, bounds: Array, rough: RoughSimilarity | None = None
     ) -> optimize.OptimizeResult:
         def stop_if_known(intermediate_result: optimize.OptimizeResult) -> None:
             here = intermediate_result
@@ -91,23 +93,24 @@ class _Search:
         ftol, gtol = (1e-14, 1e-6 / rows**0.5) if rough is None else (1e-5 / rows, 0.05 / rows)
         return optimize.minimize(
             partial(self.loss, rough=rough),
-            np.clip(point, self.lower, upper),
+            np.clip(point, *bounds),
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(self.lower, upper),
+            bounds=optimize.Bounds(*bounds),
             callback=stop_if_known,
             options={"maxiter": self.maxiter, "ftol": ftol, "gtol": gtol},
         )
 
     def climb(self, start: Array) -> None:
-        """Search short of λ = 1, where a large w makes the filter singular; go on only if that binds."""
-        short = self.short
+        """Search short of λ = ±1, and go on only if that binds."""
+        short, whole = self.short, np.array([self.lower, self.upper])
         found = self._descend(self._begin(start), short)
         # In a narrow curved valley L-BFGS-B can stall on what it remembers, and a fresh start frees it.
         for _ in range(3):
-            if found.x[0] < short[0] and (not found.success or self.is_maximum(found.x)):
+            is_inside = short[0, 0] < found.x[0] < short[1, 0]
+            if is_inside and (not found.success or self.is_maximum(found.x)):
                 break
-            found = self._descend(found.x, self.upper if found.x[0] >= short[0] else short)
+            found = self._descend(found.x, short if is_inside else whole)
         self.summits.append(found)
 
     def climb_roughly(self, starts: list[Array], rough: RoughSimilarity) -> bool:
@@ -124,6 +127,8 @@ class _Search:
                 if error > 1 + rows / 500:
                     return False
                 self._polish(end, rough)
+            elif np.abs(end.jac[self._free(end.x, end.jac)]).max(initial=0) > rows**-0.5:
+                self.climb(self.to_theta(end.x))  # It stalled on a slope, so its height says nothing.
         return True
 
     def _polish(self, end: optimize.OptimizeResult, rough: RoughSimilarity) -> None:
