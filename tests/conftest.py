@@ -1,4 +1,9 @@
+import os
+
 import pytest
+
+# The spinning BLAS threads of parallel workers would slow each other severalfold.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(params=["MESS", "SAR", "SimilaritySAR", "FEMESSPanel", "FESARPanel", "MESDPS", "SDPD"])
