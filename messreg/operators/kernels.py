@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.special import boxcox
 
 from messreg._typing import Array
 from messreg.operators.blocks import is_single
+
+# Below this a function's values are about to underflow, and are no longer relied on.
+_FAINT = 1e-250
 
 
 class IsolatedUnitError(np.linalg.LinAlgError):
@@ -35,6 +40,26 @@ def as_kernel(kernel: str | Callable[[Array], Array]) -> Kernel:
     return _Inverse() if kernel == "inverse" else _Exponential()
 
 
+@dataclass(frozen=True)
+class _Tail:
+    """A kernel beyond where it underflows: log s = level − rate ((d / start)^power − 1) / power.
+
+    Weights are ratios of similarities, so a unit far from all others still has them. The form is exact for
+    exp(−b d^p), and at power 0 for d^−b.
+    """
+
+    start: float
+    level: float
+    rate: float
+    power: float
+
+    def log(self, distance: Array) -> Array:
+        return self.level - self.rate * boxcox(np.maximum(distance / self.start, 1), self.power)
+
+    def decay(self, distance: Array) -> Array:
+        return self.rate * (distance / self.start) ** self.power / distance
+
+
 class _Function(Kernel):
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
@@ -42,6 +67,13 @@ class _Function(Kernel):
     def similarities(self, distance: Array, first: int) -> Array:
         values = self._evaluate(np.maximum(distance, 0))
         np.fill_diagonal(values[:, first:], 0)
+        faint = np.flatnonzero(values.max(axis=1) < _FAINT / np.exp(_floor(distance)))
+        if len(faint) and (tail := self._tail(distance.max())):
+            far = distance[faint].astype(float)
+            with np.errstate(divide="ignore"):
+                logs = np.where(far > tail.start, tail.log(far), np.log(values[faint]))
+            logs[np.arange(len(faint)), first + faint] = -np.inf
+            values[faint] = np.exp(logs - logs.max(axis=1, keepdims=True))
         largest = values.max(axis=1, keepdims=True)
         if isolated := int((largest < 1e-290).sum()):
             raise IsolatedUnitError(
@@ -57,8 +89,26 @@ class _Function(Kernel):
         middle = np.maximum(distance, 0, dtype=float)
         step = 3e-6 * middle + 1e-7
         low, high = np.maximum(middle - step, 0), middle + step
-        fall, value = (self._evaluate(low) - self._evaluate(high)) / (high - low), self._evaluate(middle)
-        return np.divide(fall, value, out=np.zeros_like(distance), where=value > 0)
+        before, after = self._evaluate(low), self._evaluate(high)
+        ratio = np.divide(before, after, out=np.ones_like(before), where=(before > 0) & (after > 0))
+        decay = np.log(ratio) / (high - low)
+        if after.min() < _FAINT and (tail := self._tail(middle.max())):
+            far = middle > tail.start
+            decay[far] = tail.decay(middle[far])
+        return decay.astype(distance.dtype, copy=False)
+
+    def _tail(self, furthest: float) -> _Tail | None:
+        """Return the kernel's continuation, if it fades away by this distance rather than ends."""
+        grid = 2.0 ** (np.arange(-320, 8 * np.log2(max(furthest, 1e-9)) + 1) / 8)
+        values = self._evaluate(grid[None])[0]
+        last = np.flatnonzero(values >= _FAINT).max(initial=0)
+        if not 16 <= last < len(grid) - 1 or values[last] > _FAINT**0.25:
+            return None
+        quarter, half, whole = np.log(np.maximum(values[[last - 16, last - 8, last]], _FAINT))
+        if not quarter > half > whole:
+            return None
+        power = np.log2((half - whole) / (quarter - half))
+        return _Tail(grid[last], whole, (whole - half) / boxcox(0.5, power), power)
 
     def _evaluate(self, distance: Array) -> Array:
         with np.errstate(all="ignore"):
