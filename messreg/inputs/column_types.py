@@ -16,8 +16,18 @@ def widened(values: Any) -> Any:
     return values.astype(float if kind == "f" or (values.size and int(values.max()) >= 2**63) else np.int64)
 
 
+def ordered_categories(values: Any) -> pd.Categorical | None:
+    """Return an ordered Arrow dictionary, as Parquet gives one, as a categorical; None for anything else."""
+    arrow_type = getattr(getattr(values, "dtype", None), "pyarrow_dtype", None)
+    if not getattr(arrow_type, "ordered", False):
+        return None
+    return pd.Categorical(getattr(values, "array", values).__arrow_array__().to_pandas())
+
+
 def plain_column(column: pd.Series, drop_unused: bool = True) -> pd.Series:
     """Return a column in the NumPy types that formulas understand, with NaN or None for what is missing."""
+    if (categories := ordered_categories(column)) is not None:
+        column = pd.Series(categories, column.index, name=column.name)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories() if drop_unused else column

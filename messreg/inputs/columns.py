@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from messreg._options import check_option
+from messreg._options import check_term
 from messreg._statsmodels.formula import FormulaError
 from messreg._typing import Array
 from messreg.inputs.column_types import plain_column
 from messreg.inputs.formulas.core import Formula
+from messreg.inputs.formulas.pitfalls import explaining_operators
 from messreg.inputs.formulas.size import check_dummies
 from messreg.weights.ids import some
 
@@ -59,10 +60,10 @@ class Table:
             raise ValueError("The data has no rows.")
         bound = Formula.on(formula, frame, namespace)
         check_dummies(bound.text, bound.frame)
-        y, y_name, x = bound.evaluate()
+        with explaining_operators(bound):
+            y, y_name, x = bound.evaluate()
         dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else list(drop_cols)
-        for name in dropped:
-            check_option("column in drop_cols", name, bound.columns)
+        dropped = [check_term("column in drop_cols", name, bound.columns) for name in dropped]
         kept = [j for j, name in enumerate(bound.columns) if name not in dropped]
         x = x[:, kept] if dropped else x
         names = [bound.columns[j] for j in kept]

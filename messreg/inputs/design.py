@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from messreg._options import as_printed
 from messreg._typing import Array
 from messreg.inputs.columns import is_constant
 from messreg.operators.blocks import qr_triangle
@@ -30,6 +31,7 @@ def named_columns(keyword: str, given: Any, names: list[str], terms: dict[str, l
     """Return the places of the regressors that a keyword names, by column or by term."""
     chosen: list[str] = []
     for name in given:
+        name = as_printed(name, [*names, *terms])
         columns = [name] if name in names else [column for column in terms.get(name, []) if column in names]
         if not columns:
             raise ValueError(

@@ -12,6 +12,7 @@ from messreg._statsmodels.formula import FormulaError
 from messreg._typing import Array
 from messreg.inputs.columns import Table, numbers
 from messreg.inputs.formulas.core import Formula, caller_namespace
+from messreg.inputs.formulas.pitfalls import explaining_operators
 from messreg.inputs.formulas.size import check_dummies
 
 # The formula engines evaluate nothing without an outcome.
@@ -76,7 +77,8 @@ def _evaluate(name: str, table: Table) -> Outside:
     formula.frame[_OUTCOME] = 0.0
     check_dummies(formula.text, formula.frame)
     try:
-        design = formula.evaluate()[2]
+        with explaining_operators(formula):
+            design = formula.evaluate()[2]
     except FormulaError as error:
         raise ValueError(
             f"instruments names {name!r}, which is no column of the data, nor a term that can be made from "

@@ -7,11 +7,14 @@ from typing import Any
 import pandas as pd
 
 from messreg._typing import Array
+from messreg.inputs.column_types import ordered_categories
 from messreg.weights.ids import as_index, is_default, is_row_numbers, some
 
 
 def _flat(values: Any, keyword: str) -> pd.Index:
     """Like `as_index`, but categories stay, since they may give an order."""
+    if (categories := ordered_categories(values)) is not None:
+        return pd.CategoricalIndex(categories, name=getattr(values, "name", None))
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return pd.CategoricalIndex(values)
     return as_index(values, keyword)
@@ -24,7 +27,7 @@ def _by_name(name: Any, keyword: str, index: pd.Index, frame: pd.DataFrame | Non
             raise ValueError(f"{keyword}={name!r} names {column.shape[1]} columns of the data. Rename them.")
         return _flat(column, keyword)
     if name in index.names:
-        return index.get_level_values(index.names.index(name))
+        return _flat(index.get_level_values(index.names.index(name)), keyword)
     if frame is None:
         raise ValueError(
             f"{keyword}={name!r} is a name, but there is no DataFrame to look it up in. "

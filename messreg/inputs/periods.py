@@ -49,11 +49,7 @@ class Periods:
                 "with pd.to_datetime(..., format=...), to numbers, or to an ordered categorical."
             )
         steps = [np.abs(np.diff(clock)) for clock in self.clocks]
-        # The tolerance is for months written as rounded fractions of a year.
-        odd = [
-            step > step.min() * (1.15 if step.dtype.kind == "f" and step.min() < 1 else 1 + 1e-9)
-            for step in steps
-        ]
+        odd = [step > step.min() * (1 + _slack(step)) for step in steps]
         if all(uneven.any() for uneven in odd):
             at = int(min(odd[::-1], key=np.sum).argmax())
             raise ValueError(
@@ -61,6 +57,26 @@ class Periods:
                 f"{show(self.labels[at + 1])}. A dynamic model lags by one period, so keep an unbroken run "
                 "of periods, or number them 1, 2, 3, ... if they do follow one another."
             )
+
+    def positions(self) -> Array | None:
+        """Return each period's place in a calendar that counts skipped ones too; None if there is none."""
+        if len(self.labels) < 2:
+            return np.arange(len(self.labels))
+        calendars = []
+        for clock in self.clocks:
+            steps = np.abs(np.diff(clock))
+            if not steps.all():
+                continue
+            slack = _slack(steps)
+            counts = steps / steps[steps <= steps.min() * (1 + slack)].mean()
+            if (np.abs(counts - counts.round()) <= slack * counts.round()).all():
+                calendars.append(np.r_[0, np.cumsum(counts.round())].astype(np.int64))
+        return min(calendars, key=lambda places: places[-1], default=None)
+
+
+def _slack(steps: Array) -> float:
+    """Return the share by which equal steps may differ: months can be rounded fractions of a year."""
+    return 0.15 if steps.dtype.kind == "f" and steps.min() < 1 else 1e-9
 
 
 def natural_order(labels: Any) -> Array:

@@ -14,6 +14,7 @@ from messreg._typing import Array, Sparse
 from messreg._warnings import warn
 from messreg.inputs import weight_rows
 from messreg.inputs.columns import Table
+from messreg.inputs.formulas.pitfalls import warn_of_row_order
 from messreg.inputs.labels import row_values
 from messreg.inputs.panel import (
     Panel,
@@ -68,6 +69,9 @@ def align(
 ) -> Sample:
     """Pair a table's rows with the weights, as a kind of model needs them."""
     index, entity, frame = table.index, ids["entity"], table.frame
+    if table.formula is not None:
+        panel = (lambda: Panel.of(index, entity, ids["time"], frame)) if kind.is_panel else None
+        warn_of_row_order(table.formula, panel)
     if kind.is_dynamic:
         return align_dynamic(weights, index, entity, ids["time"], keep, frame, ~np.isnan(table.y), holes)
     if kind.is_panel:
@@ -125,6 +129,13 @@ def align_cross_section(
     if doubts:
         _check_same_order([term for term in positions if term.weights.ids is not None], positions)
         warn(doubts[0])
+    bare = [term.name for term in positions if term.weights.ids is None]
+    if bare and ids is not None and not weight_rows.are_sorted(ids):
+        warn(
+            f"{bare[0]} has no ids, so entity= could not be used, and the rows were matched to it by "
+            f"position. That is right only if {bare[0]} is in the data's order ({some(ids.values)}), which "
+            f"is not sorted. Give it the ids of its own rows: Weights({bare[0]}, ids=...)."
+        )
 
     rows = np.flatnonzero(keep)
     check_any(rows)

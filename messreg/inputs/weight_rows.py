@@ -72,15 +72,19 @@ def by_position(weights: Weights, name: str, index: pd.Index) -> Array:
     return np.arange(len(index))
 
 
+def are_sorted(units: Ids) -> bool:
+    """Whether ids are in sorted order. Numbers have one, whereas text has a plain and a natural one."""
+    positions, values = np.arange(len(units)), units.values
+    orders = (units.argsort, lambda: values.astype(str).argsort(), lambda: natural_order(values))
+    return any(np.array_equal(order(), positions) for order in orders[: 1 if units.are_integers else 3])
+
+
 def by_appearance(weights: Weights, name: str, units: Ids) -> Array:
     """The units of a panel, given in order of first appearance, for weights that have no ids."""
     check_size(weights, name, len(units), "units")
-    positions, values = np.arange(len(units)), units.values
-    orders = (units.argsort, lambda: values.astype(str).argsort(), lambda: natural_order(values))
-    # Numbers have one sorted order, whereas text has a plain and a natural one.
-    if not any(np.array_equal(order(), positions) for order in orders[: 1 if units.are_integers else 3]):
+    if not are_sorted(units):
         raise ValueError(
-            f"{name} has no ids, and the units first appear as {some(values)}, which is not their sorted "
-            f"order, so it is unclear which order {name} is in. Give it ids: Weights({name}, ids=...)."
+            f"{name} has no ids, and the units first appear as {some(units.values)}, which is not their "
+            f"sorted order, so it is unclear which order {name} is in. Give it ids: Weights({name}, ids=...)."
         )
-    return positions
+    return np.arange(len(units))

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from messreg._options import check_count, check_option
+from messreg._options import check_count, check_term
 from messreg._typing import Array
 from messreg.postestimation import multipliers
 from messreg.postestimation.impacts import EffectMatrices
@@ -73,9 +73,7 @@ class _EffectTable:
         if variables is None:
             return self.variables
         chosen = [variables] if isinstance(variables, str) else list(variables)
-        for name in chosen:
-            check_option("variable", name, self.variables)
-        return chosen
+        return [check_term("variable", name, self.variables) for name in chosen]
 
     def _notes(self) -> list[str]:
         notes = [] if self._fit.converged else ["The fit did NOT converge, so these are not estimates."]

@@ -13,7 +13,8 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats import contrast
 from statsmodels.stats.contrast import WaldTestResults
 
-from messreg._options import check_option
+from messreg._options import check_term, with_printed_names
+from messreg._statsmodels.formula import using_engine
 from messreg._statsmodels.model import bare_results
 from messreg._typing import Array
 from messreg.specification.record import Fit
@@ -27,6 +28,10 @@ class JTest(NamedTuple):
     df: int
 
 
+def _constraint(fit: Fit, r_matrix: Any) -> patsy.LinearConstraint:
+    return patsy.DesignInfo(fit.names).linear_constraint(with_printed_names(r_matrix, fit.names))
+
+
 def _known_covariance(fit: Fit, contrasts: Array, cov_p: Any) -> Array:
     """Return the covariance, in which a NaN matters only to the contrasts that involve it."""
     covariance = fit.covariance if cov_p is None else np.asarray(cov_p)
@@ -36,7 +41,7 @@ def _known_covariance(fit: Fit, contrasts: Array, cov_p: Any) -> Array:
 
 def t_test(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> Any:
     """Test linear restrictions one by one, as statsmodels does: ``t_test("alpha = 0")``."""
-    constraint = patsy.DesignInfo(fit.names).linear_constraint(r_matrix)
+    constraint = _constraint(fit, r_matrix)
     covariance = _known_covariance(fit, constraint.coefs, cov_p)
     return LikelihoodModelResults.t_test(
         _plain(fit), (constraint.coefs, constraint.constants), covariance, use_t
@@ -53,7 +58,7 @@ def wald_test(
     scalar: bool,
 ) -> Any:
     """Test linear restrictions jointly, as statsmodels does: ``wald_test("alpha = 0, tau = 0")``."""
-    constraint = patsy.DesignInfo(fit.names).linear_constraint(r_matrix)
+    constraint = _constraint(fit, r_matrix)
     contrasts, values = constraint.coefs, constraint.constants
     covariance = _known_covariance(fit, contrasts, cov_p)
     if np.isnan(covariance).any():
@@ -100,7 +105,8 @@ def wald_test_terms(
     }
     tests = [(term, rows) for term, rows in contrasts.items() if not (skip_single and len(rows) == 1)]
     for word in combine_terms or []:
-        if not (chosen := [rows for term, rows in contrasts.items() if word in term]):
+        part = with_printed_names(word, contrasts)
+        if not (chosen := [rows for term, rows in contrasts.items() if word in term or part in term]):
             raise ValueError(f"No term contains {word!r}. The terms are {list(contrasts)}.")
         tests.append((word, np.vstack(chosen)))
     tests += list(extra_constraints or [])
@@ -119,15 +125,17 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
     formula = fit.spec.formula
     if formula is None or not fit.converged:
         raise ValueError("Pairwise tests need a converged fit of a model that was made from a formula.")
+    design = formula.specification()
     categorical = [
         term
         for term, columns in formula.terms.items()
         if ":" not in term and all(name.endswith("]") and name in fit.names for name in columns)
     ]
-    check_option("categorical term with all its levels in the model", term_name, categorical)
+    term_name = check_term("categorical term with all its levels in the model", term_name, categorical)
     # The design's own columns, with the intercept that the effects absorbed, so that its slices hold.
-    plain = _plain(fit, formula.columns, formula.specification())
-    return contrast.t_test_pairwise(plain, term_name, method=method, alpha=alpha, factor_labels=factor_labels)
+    plain = _plain(fit, formula.columns, design)
+    with using_engine(formula.engine):
+        return contrast.t_test_pairwise(plain, term_name, method, alpha, factor_labels)
 
 
 def j_test(fit: Fit) -> JTest:

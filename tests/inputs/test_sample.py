@@ -207,7 +207,8 @@ def test_row_numbers_in_another_order_than_the_index():
 
 def test_weights_without_ids_go_by_position_before_rows_are_dropped():
     frame = pd.DataFrame({"id": IDS[SHUFFLE]})
-    sample = align({"W": Weights(RAW, IDS), "M": ROW}, frame, "id", keep=np.arange(6) != 1)
+    with pytest.warns(SpatialInputWarning, match="M has no ids"):
+        sample = align({"W": Weights(RAW, IDS), "M": ROW}, frame, "id", keep=np.arange(6) != 1)
     assert_pairs(sample, SHUFFLE)
     assert_pairs(sample, range(6), ROW, "M")
 

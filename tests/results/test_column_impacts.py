@@ -146,6 +146,7 @@ def test_what_is_held_fixed_is_warned_of():
         ("x + x.shift().fillna(0)", "x", "other rows"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*by their order")
 def test_refusals(terms, of, message):
     with pytest.raises(ValueError, match=message):
         CITY.but(CITY.data.round(3), f"y ~ {terms}").fit().impacts(of=of)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,15 @@ from messreg._statsmodels import formula as engines
 from messreg._typing import Array
 from messreg.inputs.column_types import plain_column
 from messreg.inputs.formulas.text import hides_missing, mentions, needs_all_categories, variables
-from messreg.inputs.formulas.variables import caller_namespace, import_path, restored, snapshot, stored
+from messreg.inputs.formulas.variables import (
+    caller_namespace,
+    import_path,
+    is_changeable,
+    restored,
+    snapshot,
+    stored,
+)
+from messreg.weights.ids import some
 
 
 def _evaluate(text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> tuple[engines.Evaluation, Any]:
@@ -43,6 +52,14 @@ def _evaluate(text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> tuple
     return caught, seen
 
 
+def _no_longer(terms: list[str]) -> str:
+    return (
+        f"The formula no longer gives the columns that the model was fitted to, in {some(terms)}. "
+        "A function that it calls, or a variable which that function reads, has changed since the fit. Put "
+        "it back as it was, or fit again."
+    )
+
+
 class Formula:
     """A formula, with what it takes to build the same columns from other data.
 
@@ -61,6 +78,8 @@ class Formula:
         "patsy" or "formulaic"; None in a file that does not say.
     seen : ndarray or slice
         The rows of ``frame`` that the formula was evaluated on.
+    fingerprints : dict
+        For each column that rests on a function or object of the caller's, a weighted sum of its values.
     """
 
     def __init__(self, text: Any, frame: pd.DataFrame | None, names: dict[str, Any]) -> None:
@@ -71,6 +90,7 @@ class Formula:
         self.engine: str | None = None
         self.seen: Any = slice(None)
         self.checksum: Array = np.empty(0)
+        self.fingerprints: dict[str, Array] = {}
 
     @classmethod
     def on(cls, formula: Any, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula:
@@ -111,7 +131,45 @@ class Formula:
         self.checksum = np.nansum(np.abs(design[:200]), axis=0)
         # A row that lacks only a regressor keeps its outcome, which a dynamic model's first wave needs.
         outcome, name = self._outcome(caught, rows) if caught.missing is None else self.outcome(self.frame)
+        self.fingerprints = self._fingerprints([self.left, *self.terms])
         return outcome, name, design
+
+    @property
+    def left(self) -> str:
+        """The left-hand side."""
+        return str(self.text.partition("~")[0].strip())
+
+    def values_of(self, term: str, frame: pd.DataFrame) -> Array:
+        """Return the columns of one term, or of the left-hand side, on some rows."""
+        if term == self.left:
+            return self.outcome(frame)[0][:, None]
+        return engines.build(self.spec, frame, self.names, term)
+
+    def _fingerprints(self, terms: list[str]) -> dict[str, Array]:
+        assert self.frame is not None
+        changeable = {name for name, value in self.names.items() if is_changeable(value)}
+        found: dict[str, Array] = {}
+        for term in terms:
+            if variables(term) & changeable:
+                # One engine refuses a category that only dropped rows have.
+                with suppress(engines.FormulaError):
+                    values = np.nan_to_num(self.values_of(term, self.frame[self.seen]), posinf=0, neginf=0)
+                    weights = 2 + np.cos(np.arange(len(values)))
+                    sums = np.column_stack([weights @ values, weights @ np.abs(values)])
+                    found.update(zip(self.terms.get(term, [term]), sums, strict=True))
+        return found
+
+    def check_unchanged(self, terms: list[str]) -> None:
+        """Raise if terms no longer give, on the data of the fit, the values that they gave then."""
+        changed = []
+        for term in terms:
+            now = self._fingerprints([term])
+            for column in set(self.terms.get(term, [term])) & set(self.fingerprints):
+                then = self.fingerprints[column]
+                if not np.allclose(now.get(column, np.nan), then, rtol=0, atol=1e-10 * then[1]):
+                    changed.append(term)
+        if changed:
+            raise ValueError(_no_longer(list(dict.fromkeys(changed))))
 
     def whole_design(self) -> Array:
         """Return the design with its values in the rows that lack only their outcome, too."""
@@ -132,7 +190,7 @@ class Formula:
 
     def outcome(self, data: pd.DataFrame) -> tuple[Array, str]:
         """Return the left-hand side on any data, and its name."""
-        left = Formula(self.text.partition("~")[0] + "~ 1", None, self.names)
+        left = Formula(f"{self.left} ~ 1", None, self.names)
         with engines.using_engine(self.engine):
             return self._outcome(_evaluate(left.text, left.mentioned(data), self.names)[0], len(data))
 
@@ -152,7 +210,7 @@ class Formula:
         if self.frame is None:
             raise ValueError("The data of this result was removed, so its formula cannot be evaluated again.")
         again = Formula.on(self.text, self.frame, {**caller_namespace(), **self.names})
-        failures: list[Exception | None] = []
+        failures: list[Exception | list[str]] = []
         # The other engine will do if it gives the same columns.
         for engine in sorted(engines.ENGINES, key=lambda engine: engine != self.engine):
             try:
@@ -161,15 +219,16 @@ class Formula:
             except Exception as error:
                 failures.append(error)
                 continue
-            if again.columns == self.columns and np.allclose(again.checksum, self.checksum, 1e-9, 0):
+            sums = dict(zip(again.columns, again.checksum, strict=True))
+            same = np.isclose([sums.get(name, np.nan) for name in self.columns], self.checksum, 1e-9, 0)
+            if again.columns == self.columns and same.all():
                 self.spec, self.names, self.engine, self.seen = again.spec, again.names, engine, again.seen
                 self.terms = again.terms
                 return self.spec
-            failures.append(None)
-        if failures[0] is None:
-            raise ValueError(
-                f"The formula {self.text!r} no longer gives the columns that the model was fitted to."
-            )
+            changed = set(np.array(self.columns)[~same])
+            failures.append([term for term, own in self.terms.items() if changed & set(own)] or [self.text])
+        if isinstance(failures[0], list):
+            raise ValueError(_no_longer(failures[0]))
         raise ValueError(
             f"The formula {self.text!r} uses something that could not be saved with it. Define that "
             f"again under the same name, or pass the design matrix with transform=False. ({failures[0]})"
@@ -184,7 +243,7 @@ class Formula:
 
     def state(self) -> dict[str, Any]:
         """Return the stored form."""
-        kept = ("text", "frame", "columns", "terms", "checksum", "engine")
+        kept = ("text", "frame", "columns", "terms", "checksum", "engine", "fingerprints")
         return {**{key: getattr(self, key) for key in kept}, **stored(self.names)}
 
     @classmethod
@@ -192,5 +251,5 @@ class Formula:
         """Restore a formula."""
         self = cls(state["text"], state["frame"], restored(state))
         self.columns, self.terms, self.checksum = state["columns"], state["terms"], state["checksum"]
-        self.engine = state.get("engine")
+        self.engine, self.fingerprints = state.get("engine"), state.get("fingerprints", {})
         return self

@@ -28,6 +28,7 @@ def new_design(formula: Formula, data: pd.DataFrame, find_places: Callable[[], A
     """
     spec, sample = formula.specification(), formula.frame
     assert sample is not None
+    formula.check_unchanged(list(formula.terms))
     frame = _in_fitted_types(formula, formula.mentioned(data))
     own = _row_variables(formula, len(sample))
     places = cache(lambda: _confirmed(find_places(), frame, sample))
@@ -79,13 +80,12 @@ def new_design(formula: Formula, data: pd.DataFrame, find_places: Callable[[], A
 def new_outcome(formula: Formula, data: pd.DataFrame) -> Array | None:
     """Return the left-hand side on other data; None if that lacks its columns, or other rows enter it."""
     formula.specification()
-    left, sample = formula.text.partition("~")[0], formula.frame
+    left, sample = formula.left, formula.frame
     if sample is None or not formula.reads(left) <= set(data.columns):
         return None
-    frame = formula.mentioned(data)
-    if not is_elementwise(left, formula.names) and _reaches_other_rows(
-        lambda rows: formula.outcome(rows)[0][:, None], sample, frame
-    ):
+    formula.check_unchanged([left])
+    frame, builder = formula.mentioned(data), partial(formula.values_of, left)
+    if not is_elementwise(left, formula.names) and _reaches_other_rows(builder, sample, frame):
         return None
     return formula.outcome(frame)[0]
 
@@ -130,12 +130,13 @@ def _reaches_other_rows(builder: Builder, sample: pd.DataFrame, new: pd.DataFram
         new, alone = sample.iloc[: len(sample) // 2], None
     try:
         apart = np.vstack([builder(sample), builder(new) if alone is None else alone])
-        return not _agree(apart, builder(pd.concat([sample, new], ignore_index=True)))
+        return not agree(apart, builder(pd.concat([sample, new], ignore_index=True)))
     except Exception:
         return True
 
 
-def _agree(first: Array, second: Array) -> bool:
+def agree(first: Array, second: Array) -> bool:
+    """Whether two blocks of columns are the same but for rounding."""
     size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).mean(axis=0)
     return bool(np.isclose(first, second, rtol=1e-10, atol=1e-12 * size, equal_nan=True).all())
 

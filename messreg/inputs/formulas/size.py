@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from messreg.inputs.formulas.text import in_patsy_spelling
 from messreg.weights.ids import some
 
 # Beyond this many columns, a term is refused if it also takes over 2 GB, or minutes to factorise.
@@ -25,7 +26,7 @@ def check_dummies(text: str, frame: pd.DataFrame) -> None:
     if not re.search(r"C\(|astype", text) and all(dtype.kind != "O" for dtype in frame.dtypes):
         return
     # Only the terms' names are wanted, so patsy's parser serves for both engines.
-    text = re.sub(r"`([^`]*)`", r'Q("\1")', text).replace("{", "I(").replace("}", ")")
+    text = in_patsy_spelling(text)
     text = re.sub(r"([~+]\s*)\.(?=\s|$)", lambda dot: dot[1] + _all_columns(text, frame), text)
     try:
         parsed = patsy.ModelDesc.from_formula(text)

@@ -27,8 +27,8 @@ def data_columns(formula: Formula) -> list[Any]:
 def design_slopes(formula: Formula, name: Any, rows: Array, notes: list[str]) -> Iterator[tuple[str, Array]]:
     """Yield a label, and the design's derivative in a column on some of the data's rows.
 
-    A column of categories has instead a difference from its first level for each of the others. What the
-    derivative leaves out is added to ``notes``.
+    A column of categories has instead a difference from its reference level for each of the others. What
+    the derivative leaves out is added to ``notes``.
     """
     frame = formula.frame
     assert frame is not None
@@ -49,9 +49,17 @@ def design_slopes(formula: Formula, name: Any, rows: Array, notes: list[str]) ->
         return new_design(formula, changed, lambda: np.arange(len(frame)))[rows]
 
     if is_discrete:
-        base = design(levels[0])
-        for level in levels[1:]:
-            yield str(name) if levels == [0, 1] else f"{name}[{level} vs {levels[0]}]", design(level) - base
+        # Under treatment coding, the reference is the level in which all the factor's dummies are 0.
+        dummies = [
+            any(re.match(factor, part) and "[T." in part for part in column.split(":"))
+            for column in formula.columns
+        ]
+        zeros = (level for level in levels if not np.nan_to_num(design(level)[:, dummies]).any())
+        reference = next(zeros, levels[0])
+        base, is_indicator = design(reference), levels == [0, 1] and reference == 0
+        for level in levels:
+            if level != reference:
+                yield str(name) if is_indicator else f"{name}[{level} vs {reference}]", design(level) - base
         return
     slopes, rough = _derivative(design, used.to_numpy(dtype=float))
     jumps = []

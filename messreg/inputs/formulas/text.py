@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Container
+from contextlib import suppress
 from typing import Any
+
+import patsy
 
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 _KEYWORD = re.compile(r"(?<=[(,])\s*\w+\s*=(?!=)")
@@ -18,6 +22,25 @@ _BESIDE_LAGS = {"groupby", "fillna", "to_numpy", "values", "sparse"}
 def variables(text: str) -> set[str]:
     """Return the names that are looked up: not attributes, quoted words, or keywords as in bs(x, df=4)."""
     return set(re.findall(r"(?<![\w.])[^\W\d]\w*", _KEYWORD.sub("", _QUOTED.sub("''", text))))
+
+
+def in_patsy_spelling(text: str) -> str:
+    """Return a formula with Q("a b") and I(x) in place of formulaic's `a b` and {x}."""
+    text = re.sub(r"`([^`]*)`", r'Q("\1")', text)
+    return re.sub(r"(^|[~+*:-])(\s*)\{([^{}]*)\}", r"\1\2I(\3)", text)
+
+
+def expressions(text: str) -> list[ast.expr]:
+    """Return the Python expressions that a formula, or a term, is made of. None are found in a faulty one."""
+    with suppress(patsy.PatsyError, SyntaxError):
+        try:
+            parsed = patsy.ModelDesc.from_formula(in_patsy_spelling(text))
+        except patsy.PatsyError:
+            # formulaic, like R, takes (a + b)^2 for all interactions of two.
+            parsed = patsy.ModelDesc.from_formula(re.sub(r"\)\s*\^", ")**", in_patsy_spelling(text)))
+        codes = [factor.code for term in parsed.lhs_termlist + parsed.rhs_termlist for factor in term.factors]
+        return [ast.parse(code, mode="eval").body for code in dict.fromkeys(codes) if code != "."]
+    return []
 
 
 def mentions(text: str, column: Any, as_attribute: bool = False) -> bool:

@@ -79,6 +79,13 @@ def length(value: Any) -> int:
     return len(value) if is_sequence else -1
 
 
+def is_changeable(value: Any) -> bool:
+    """Whether a variable can give other values later, as a function that reads a global can."""
+    path = import_path(value)
+    is_library = path is not None and path[0].partition(".")[0] in ("numpy", "pandas", "scipy", "messreg")
+    return not (is_library or _is_storable(value))
+
+
 def import_path(value: Any) -> tuple[str, str] | None:
     """Return the module, and the name in it, under which another process can find a module or function."""
     if isinstance(value, ModuleType):
