@@ -166,8 +166,9 @@ def _typed(items: list[Any], dtype: str) -> Any:
     try:
         # Before pandas 3, "str" would turn missing values into text.
         return _objects(items) if dtype == "str" and pd.__version__ < "3" else pd.array(items, dtype=dtype)
-    except (TypeError, ValueError, ImportError):
-        return _objects(items)  # The type came from a library that is not installed here.
+    except (TypeError, ValueError, ImportError, NotImplementedError, AssertionError):
+        # The type's library is not installed here, or pandas cannot parse the name that it printed.
+        return _objects(items)
 
 
 def _frame(index: pd.Index, columns: list[list[Any]]) -> pd.DataFrame:

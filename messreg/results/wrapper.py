@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.iolib.smpickle import save_pickle
 
 from messreg._options import check_option
+from messreg._writing import replacing
 from messreg.results.core import SpatialResults
 
 
@@ -67,6 +70,30 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
     ) -> Any:
         """Return the same estimates with another covariance; see `SpatialResults.get_robustcov_results`."""
         return SpatialResultsWrapper(self._results.get_robustcov_results(cov_type, use_t, **kwargs))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the result for `load`. If that fails, the result and any older file stay as they were.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            The file.
+        remove_data : bool
+            Whether to remove the data and the weights, from the file and from this result.
+        """
+        saved = self
+        if remove_data:
+            twin = object.__new__(SpatialResults)
+            twin.__dict__.update(vars(self._results))
+            twin.remove_data()
+            saved = SpatialResultsWrapper(twin)
+        if isinstance(fname, str | os.PathLike):
+            with replacing(fname) as draft:
+                # statsmodels 0.14 compresses if the name is text that ends in .gz, and loads it likewise.
+                save_pickle(saved, str(draft) if isinstance(fname, str) else draft)
+        else:
+            save_pickle(saved, fname)
+        vars(self._results).update(vars(saved._results))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "use_t":

@@ -10,9 +10,10 @@ import numpy as np
 
 from messreg._typing import Sparse
 from messreg._warnings import warn
+from messreg._writing import replacing
 from messreg.weights import matrix as mx
 from messreg.weights.distances import behave_like_distances
-from messreg.weights.files import arcgis, delimited, excel, gal, gwt, matlab, matrix_market, stata
+from messreg.weights.files import arcgis, dbase, delimited, excel, gal, gwt, matlab, matrix_market, stata
 from messreg.weights.files.text import Contents, File
 
 
@@ -36,11 +37,14 @@ FORMATS = {
     "mat": Format((".mat",), matlab.read, matlab.write),
     "mtx": Format((".mtx",), matrix_market.read, matrix_market.write),
     "swm": Format((".swm",), arcgis.read_swm, arcgis.write_swm),
-    "dbf": Format((".dbf",), arcgis.read_table, None),
+    "dbf": Format((".dbf",), dbase.read, None),
 }
 _BY_SUFFIX = {suffix: format for format in FORMATS.values() for suffix in format.suffixes}
 _LAYOUTS = ("edges", "matrix")
 _MAPS = (".shp", ".gpkg", ".geojson", ".json", ".zip")
+_OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods")
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_SAVE_AS = "Only .xlsx workbooks are supported: save it as .xlsx or .csv."
 
 
 def _choose(path: Path, name: str | None, encoding: str | None = None) -> tuple[Format, File]:
@@ -51,6 +55,8 @@ def _choose(path: Path, name: str | None, encoding: str | None = None) -> tuple[
         return (format if format and format.is_table else FORMATS["csv"]), File(path, encoding, name)
     if name is not None:
         format = FORMATS.get(name)
+    if name is None and suffix in _OTHER_WORKBOOKS:
+        raise ValueError(f"Cannot use {path.name}. {_SAVE_AS}")
     if format is None:
         problem = f"Unknown format {name!r}" if name else f"Cannot tell the format of {path.name!r}"
         maps = " For a map, use Weights.contiguity(geopandas.read_file(path))." if suffix in _MAPS else ""
@@ -78,7 +84,9 @@ def read(
 ) -> Contents:
     """The checked and standardised contents of a file."""
     format, file = _choose(path, name, encoding)
-    path.open("rb").close()  # A file that is not there is reported alike, whichever library would read it.
+    with path.open("rb") as stream:  # A missing file is reported alike, whichever library would read it.
+        if stream.read(4) == _XLS_SIGNATURE:
+            raise ValueError(f"Cannot read {path.name}, an .xls or an encrypted workbook. {_SAVE_AS}")
     try:
         matrix, ids, unlisted = format.read(file)
         matrix = mx.canonical(_as_binary(matrix) if binary else matrix)
@@ -100,6 +108,7 @@ def write(path: Path, name: str | None, contents: Contents) -> None:
     format, file = _choose(path, name)
     if format.write is None:
         raise ValueError(f"Weights can be read from a file like {path.name}, but not written. Write a .csv.")
-    format.write(file, contents)
+    with replacing(path) as draft:
+        format.write(file._replace(path=draft), contents)
     if contents.unlisted and format.write is not gwt.write:
         warn(f"{path.name} leaves out {contents.unlisted:,} units with no neighbours, whose ids are unknown.")
