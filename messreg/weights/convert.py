@@ -43,7 +43,7 @@ def _unpack_frame(frame: pd.DataFrame) -> tuple[Any, Any | None]:
     if is_default(frame.index) and is_default(frame.columns):
         return matrix, None
     rows, columns = Ids.checked(frame.index), Ids.checked(frame.columns)
-    order = columns.find(rows)
+    order = columns.find_any_case(rows)
     if (order >= 0).all():
         return matrix[:, order], rows.values
     if is_default(frame.columns):

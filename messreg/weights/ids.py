@@ -190,6 +190,15 @@ class Ids:
         loose = np.append(np.flatnonzero(~shared), -1)[mine[~shared].get_indexer(theirs)]
         return np.where(delicate, exact, loose)
 
+    def find_any_case(self, wanted: Ids) -> Array:
+        """As `find`, but ignoring letter case if that finds them all. For the two sides of one matrix."""
+        found = self.find(wanted)
+        if (found < 0).any():
+            mine, theirs = (pd.Index([key.casefold() for key in ids._text_keys]) for ids in (self, wanted))
+            if mine.is_unique and theirs.is_unique and theirs.isin(mine).all():
+                return mine.get_indexer(theirs)
+        return found
+
 
 def match_ids(ids: Any, among: Any) -> Array:
     """

@@ -16,7 +16,7 @@ from messreg import SAR, SpatialInputWarning, Weights, datasets
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 IDS = ["1009", "1003", "1007", "1001", "1005"]
 VALUES = np.array([[0, 1 / 3, 0, 2, 0], [0.5, 0, 0, 0, 0], [0] * 5, [0, 1e-9, 0, 0, 7], [1, 0, 0, 3, 0]])
-NEEDS = {"xlsx": "openpyxl", "swm": "libpysal"}
+NEEDS = {"xlsx": "openpyxl"}
 
 
 def assert_holds(path, ids=IDS, values=VALUES, **options):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import io, sparse
 
 from messreg.weights.files import tables
-from messreg.weights.files.text import Contents, File, damage_as_error, spell_ids
+from messreg.weights.files.text import Contents, File, damage_as_error, sparse_array_option, spell_ids
 from messreg.weights.ids import Ids, some
 from messreg.weights.matrix import canonical
 
@@ -24,7 +24,7 @@ def read(file: File) -> Contents:
             raise ValueError("it is in MATLAB's HDF5 format. Save it again with save(name, 'W', '-v7').")
         stream.seek(0)
         with damage_as_error("a MATLAB file"):
-            loaded = io.loadmat(stream, squeeze_me=True)
+            loaded = io.loadmat(stream, squeeze_me=True, **sparse_array_option(io.loadmat))
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
     square = [name for name, value in variables.items() if _is_square(value)]
     if len(square) != 1 and "W" not in square:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +20,11 @@ from messreg.weights.matrix import check_links
 
 # Each row's line number and cells.
 Rows: TypeAlias = Iterator[tuple[int, list[str]]]
+# A square table this wide is a matrix, even if its columns I, J and W sound like those of a list of links.
+WIDE = 9
+_TOTAL = re.compile(
+    r"((row|col|column|grand)[ _.]?)?(totals?|sums?):?|all|summe|gesamt|合计|总计", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,10 @@ def _tabulate(source: Rows, decimal_comma: bool) -> _Table:
     if widths[0] == width - 1 and width > 2 and not (width == 3 and all(map(is_number, cells[:2]))):
         cells.insert(0, "")
         widths[0] = width
+    # A matrix with totals on both sides may leave their corner blank.
+    if widths[-1] == width - 1 and len(widths) <= width and _TOTAL.fullmatch(cells[width - 1]):
+        cells.append("")
+        widths[-1] = width
     for line, found in zip(lines, widths, strict=True):
         if found != width:
             raise ValueError(
@@ -82,9 +91,51 @@ def _tabulate(source: Rows, decimal_comma: bool) -> _Table:
     return _Table(table, np.array(lines), decimal_comma)
 
 
+def _are_totals(table: _Table) -> bool:
+    """Whether the last column is named as totals, and holds the sums of the weights beside it."""
+    if not _TOTAL.fullmatch(table.cells[0, -1]):
+        return False
+    rows = table.cells[:-1] if _TOTAL.fullmatch(table.cells[-1, 0]) else table.cells
+    if not all(map(is_number, rows[1:, 1:].ravel())):
+        return False
+    values = replace(table, cells=rows).numbers(1, slice(1, None))
+    # The weights may have been rounded after they were summed.
+    return np.allclose(values[:, :-1].sum(axis=1), values[:, -1], rtol=0.05)
+
+
+def _labelled_matrix(table: _Table) -> _Table | None:
+    """The table without totals or a second column of labels, if rows and columns then have the same ids."""
+    height, width = table.cells.shape
+    if min(height, width) < 3 or abs(height - width) > 2 or is_number(table.cells[0, 0]):
+        return None
+    for labels, column in ((1, 0), (2, 0), (2, 1)):
+        cells = table.cells[:, [column, *range(labels, width)]]
+        if any(map(_TOTAL.fullmatch, table.cells[-1, :labels])):
+            cells[-1, 0] = "total"
+        has_right = _are_totals(replace(table, cells=cells))
+        has_bottom = _are_totals(replace(table, cells=cells.T))
+        cells = table.cells[: height - has_bottom, [column, *range(labels, width - has_right)]]
+        rows, header = Ids(as_index(cells[1:, 0])), Ids(as_index(cells[0, 1:]))
+        is_square = len(rows) == len(header) > 1 and rows.keys.is_unique and header.keys.is_unique
+        if is_square and (_column_order(header, rows) >= 0).all():
+            return replace(table, cells=cells)
+    return None
+
+
+def _column_order(header: Ids, rows: Ids) -> Array:
+    """The column of each row's id, or -1."""
+    order = header.find_any_case(rows)
+    # R puts an X before names that are numbers.
+    if (order < 0).all() and all(name.startswith("X") for name in header.values):
+        return match_ids(rows.values, [name[1:] for name in header.values])
+    return order
+
+
 def _is_matrix(cells: Array) -> bool:
     height, width = cells.shape
     if height == width > 2 and set(cells[0, 1:]) == set(cells[1:, 0]) and not is_number(cells[0, 0]):
+        return True
+    if width >= WIDE and height - width in (0, 1):
         return True
     if named_columns(cells[0]) or width == 2:
         return False
@@ -111,12 +162,10 @@ def _matrix(table: _Table) -> Contents:
         return square(table.numbers(0, slice(None)), None, lines)
     rows = row_ids(cells[1:, 0].tolist(), lines[1:]).values
     header = cells[0, 1:].tolist()
-    order = match_ids(rows, _header_ids(header, lines[0]).values)
-    # R names columns V1, V2, ... when they have no names, and puts an X before names that are numbers.
+    order = _column_order(_header_ids(header, lines[0]), Ids(rows))
+    # R names columns V1, V2, ... when they have no names.
     if (order < 0).all() and header == [f"V{i}" for i in range(1, width)]:
         order = np.arange(width - 1)
-    elif (order < 0).all() and all(name.startswith("X") for name in header):
-        order = match_ids(rows, [name[1:] for name in header])
     if (order < 0).any():
         raise ValueError(
             f"line {lines[order.argmin() + 1]}: the rows {some(rows[order < 0])} are not among the columns, "
@@ -194,6 +243,8 @@ def _edges(table: _Table) -> Contents:
 
 def parse(source: Rows, layout: str | None, decimal_comma: bool = False) -> Contents:
     table = _tabulate(source, decimal_comma)
+    if layout != "edges" and (matrix := _labelled_matrix(table)):
+        return _matrix(matrix)
     is_matrix = _is_matrix(table.cells) if layout is None else layout == "matrix"
     return _matrix(table) if is_matrix else _edges(table)
 

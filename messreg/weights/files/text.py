@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import inspect
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,11 @@ def damage_as_error(kind: str) -> Iterator[None]:
         yield
     except Exception as error:
         raise ValueError(f"it is damaged, or is not {kind} ({error}).") from None
+
+
+def sparse_array_option(reader: Callable[..., Any]) -> dict[str, bool]:
+    """The keyword that asks one of SciPy's readers for a sparse array, which it has from version 1.15."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
 
 
 def _encodings(raw: bytes) -> tuple[str, ...]:
