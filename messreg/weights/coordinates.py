@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from messreg._typing import Array
+from messreg.weights.extras import require
 from messreg.weights.ids import Ids, some
-from messreg.weights.units import Units, split_ids
+from messreg.weights.units import Units, column_names, split_ids
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -46,9 +48,38 @@ class Points:
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * EARTH_RADIUS_KM), 1))
 
 
-def _centres(geometry: Any) -> Array:
-    points = geometry if (geometry.geom_type == "Point").all() else geometry.centroid
-    return np.column_stack([points.x, points.y])
+def _centres(geometry: Any, longlat: bool) -> Array:
+    """The centroids. The parts of a shape that the date line cuts are first brought together."""
+    shapely = require("shapely", "geo", "A GeoDataFrame")
+    shapes = np.array(geometry, dtype=object)
+    west, _, east, _ = shapely.bounds(shapes).T
+    for wide in np.flatnonzero(east - west > 180) if longlat else ():
+        parts = shapely.get_parts(shapes[wide])
+        parts = parts[~shapely.is_empty(parts)]
+        longitudes = shapely.get_x(shapely.centroid(parts))
+        turns = np.round((longitudes[shapely.area(parts).argmax()] - longitudes) / 360)
+        xy, part = shapely.get_coordinates(parts, return_index=True)
+        xy[:, 0] += 360 * turns[part]
+        shapes[wide] = shapely.geometrycollections(shapely.set_coordinates(parts, xy))
+    centres = shapely.bounds(shapely.centroid(shapes))[:, :2]  # NaN for a missing or empty shape
+    if longlat:
+        centres[east - west > 180, 0] %= 360
+    return centres
+
+
+def _latitude_first(names: Any) -> bool:
+    """Whether two columns' names say latitude, then longitude: INTPTLAT, INTPTLON, or POINT_Y, POINT_X."""
+    if len(names) != 2:
+        return False
+    first, second = (str(name).lower() for name in names)
+    if first.replace("y", "x") == second.replace("y", "x"):
+        return first.count("y") > second.count("y")
+
+    def evidence(name: str) -> int:
+        # Counted, so that what both names share cancels, such as the "lat" in "population".
+        return len(re.findall("lat|north|^y$", name)) - len(re.findall("lon|lng|east|^x$", name))
+
+    return evidence(first) > evidence(second)
 
 
 def _on_sphere(degrees: Array, labels: pd.Index) -> Array:
@@ -72,11 +103,9 @@ def as_points(coords: Any, ids: Any | None, longlat: bool | None) -> Points:
         if hasattr(type(coords), "geom_type"):
             if longlat is None:
                 longlat = coords.crs is not None and coords.crs.is_geographic
-            coords = _centres(coords.geometry)
+            coords = _centres(coords.geometry, bool(longlat))
         else:
             coords = pd.DataFrame(coords)
-            if longlat and coords.shape[1] == 2 and str(coords.columns[0]).lower().startswith("lat"):
-                coords = coords.iloc[:, ::-1]
             coords = (
                 coords.astype(object).where(coords.notna(), np.nan)
                 if coords.isna().any(axis=None)
@@ -89,6 +118,8 @@ def as_points(coords: Any, ids: Any | None, longlat: bool | None) -> Points:
     xyz = xyz[:, None] if xyz.ndim == 1 else xyz
     if xyz.ndim != 2 or len(xyz) < 2 or xyz.shape[1] == 0:
         raise ValueError(f"Coordinates need one row for each of two or more units, not shape {xyz.shape}.")
+    if longlat and _latitude_first(column_names(coords)):
+        xyz = xyz[:, ::-1]
     checked = None if ids is None else Ids.checked(ids, len(xyz))
     labels = pd.RangeIndex(len(xyz)) if checked is None else checked.values
     if not (finite := np.isfinite(xyz).all(axis=1)).all():

@@ -13,11 +13,12 @@ from messreg._warnings import warn
 from messreg.weights.ids import Ids, as_index, show, some
 from messreg.weights.link_columns import link_columns, names_distance
 from messreg.weights.matrix import csr, offsets
+from messreg.weights.units import column_names
 
 
 def _frame_columns(frame: Any) -> list[Any]:
     """The origins, neighbours and perhaps weights in a frame of pandas, polars or Arrow."""
-    names = list(frame.column_names if type(frame).__module__.startswith("pyarrow") else frame.columns)
+    names = column_names(frame)
     if isinstance(frame, pd.DataFrame):
         columns = [frame.iloc[:, i] for i in range(len(names))]
     else:

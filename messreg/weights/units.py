@@ -22,6 +22,12 @@ class Units(NamedTuple):
         return pd.RangeIndex(n) if self.row_labels is None else self.row_labels
 
 
+def column_names(frame: Any) -> list[Any]:
+    """The names of the columns in a frame of pandas, polars or Arrow. Anything else has none."""
+    is_arrow = type(frame).__module__.startswith("pyarrow")
+    return list(getattr(frame, "column_names" if is_arrow else "columns", ()))
+
+
 def split_ids(rows: Any, ids: Any | None, what: str) -> tuple[Any, Any | None, pd.Index | None]:
     """The rows without a column of ids; the ids, by default the index; and the row numbers if it is those."""
     if not isinstance(rows, pd.DataFrame | pd.Series):

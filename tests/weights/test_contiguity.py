@@ -90,3 +90,39 @@ def test_shapes_that_give_no_contiguity(second, message):
 def test_the_repeated_polygons_of_a_panel_are_pointed_out():
     with pytest.warns(SpatialInputWarning, match="one row for each unit"):
         Weights.contiguity(gpd.GeoSeries([box(0, 0, 1, 1), box(1, 0, 2, 1)] * 2))
+
+
+@pytest.mark.parametrize(("origin", "size"), [(0, 0.1), (-1, 0.1), (-97.3, 1 / 120), (4_500_000.1, 33.3)])
+def test_rounding_neither_parts_cells_nor_joins_them(origin, size):
+    y, x = origin + size * np.array(np.divmod(np.arange(400), 20))
+    cells = gpd.GeoSeries(box(x, y, x + size, y + size))
+    for rook, count in ((False, 2964), (True, 1520)):
+        found = links(cells, rook)
+        assert found.sum() == count
+        assert_array_equal(found, Weights.lattice(20, 20, rook=rook, standardize=None).sparse.toarray())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_turning_and_moving_a_map_changes_no_link(seed):
+    rng = np.random.default_rng(seed)
+    low = rng.integers(0, 12, (40, 2))
+    corners = np.unique(np.hstack([low, low + rng.integers(1, 4, (40, 2))]), axis=0)
+    shapes = gpd.GeoSeries(box(*corners.T))
+    moved = shapes.rotate(rng.uniform(0, 90), (0, 0)).translate(*rng.normal(0, 10.0**seed, 2))
+    for rook in (False, True):
+        assert_array_equal(links(moved, rook), links(shapes, rook))
+
+
+def test_a_millimetre_is_not_rounding():
+    shapes = [box(0, 0, 9, 9), box(9, 8.999, 20, 20), box(0, -9, 9, -0.001)]
+    shapes = gpd.GeoSeries(shapes).translate(500_000, 4_500_000)
+    for rook in (False, True):
+        assert_array_equal(links(shapes, rook), [[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    assert not shapely.is_prepared(np.array(shapes)).any()
+
+
+def test_a_polygon_that_crosses_itself_has_its_neighbours():
+    bow = shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
+    shapes = gpd.GeoSeries([bow, box(2, 0.5, 3, 1), box(-1, 2, 0, 3)])
+    assert_array_equal(links(shapes)[0], [0, 1, 1])
+    assert_array_equal(links(shapes, rook=True)[0], [0, 1, 0])
