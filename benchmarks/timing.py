@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import multiprocessing
 import os
-import resource
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -42,11 +42,20 @@ def clock(function: Callable[[], Any]) -> tuple[float, Any]:
     return statistics.median(times), value
 
 
+def peak_memory() -> float:
+    """Return this process's peak in gigabytes, or NaN on Windows, which has no ``resource``."""
+    try:
+        import resource
+    except ImportError:
+        return float("nan")
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
 def _measure(job: Job, folder: Path) -> Timing:
     warnings.simplefilter("ignore")
     sample = job.sample(folder)
     seconds, res = clock(lambda: job.fit(sample))
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    memory = peak_memory()
     start = _now()
     res.impacts().summary_frame()
     return Timing(seconds, _now() - start, memory, res.mle_retvals["probes"], res.converged)

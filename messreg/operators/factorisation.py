@@ -17,7 +17,7 @@ from messreg.operators.threads import pinned
 def _sparse_factors(matrix: Sparse, ordered: bool) -> Any:
     try:
         return splu(
-            sparse.csc_matrix(matrix),
+            sparse.csc_array(matrix),
             permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0.01,
             relax=1,
@@ -34,12 +34,12 @@ def elimination_order(matrix: Sparse) -> Array:
     n, entries = matrix.shape[0], sparse.coo_array(matrix)
     reach = np.arange(n, dtype=entries.row.dtype)
     np.minimum.at(reach, np.maximum(entries.row, entries.col), np.minimum(entries.row, entries.col))
-    if (np.arange(n) - reach).sum() < 8 * n:
+    if (np.arange(n) - reach).sum(dtype=np.int64) < 8 * n:
         return np.arange(n)
     # SciPy orders only on the way to a factorisation, so this asks for one that drops everything.
     options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
     return np.argsort(
-        spilu(sparse.csc_matrix(matrix), 1.0, 1, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options).perm_c
+        spilu(sparse.csc_array(matrix), 1.0, 1, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options).perm_c
     )
 
 
