@@ -98,6 +98,16 @@ def term_slices(spec: Any) -> dict[str, slice]:
     return {"Intercept" if str(term) == "1" else str(term): at for term, at in slices.items()}
 
 
+def categorical_terms(spec: Any) -> list[str]:
+    """Return the terms that are one categorical factor."""
+    if engine_of(spec) == "patsy":
+        factors = [factor for factor, info in spec.factor_infos.items() if info.type == "categorical"]
+    else:
+        factors = list(spec.factor_contrasts)
+    terms = zip(term_slices(spec), spec.terms, strict=True)
+    return [name for name, term in terms if len(term.factors) == 1 and term.factors[0] in factors]
+
+
 def build(spec: Any, frame: pd.DataFrame, names: Mapping[str, Any], term: str | None = None) -> Array:
     """Return a design, or one term of it, on other rows, with NaN in those that the engines would drop."""
     frame, is_patsy = frame.reset_index(drop=True), engine_of(spec) == "patsy"

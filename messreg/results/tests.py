@@ -14,7 +14,7 @@ from statsmodels.stats import contrast
 from statsmodels.stats.contrast import WaldTestResults
 
 from messreg._options import check_term, with_printed_names
-from messreg._statsmodels.formula import using_engine
+from messreg._statsmodels.formula import categorical_terms, using_engine
 from messreg._statsmodels.model import bare_results
 from messreg._typing import Array
 from messreg.specification.record import Fit
@@ -126,11 +126,7 @@ def t_test_pairwise(fit: Fit, term_name: str, method: Any, alpha: float, factor_
     if formula is None or not fit.converged:
         raise ValueError("Pairwise tests need a converged fit of a model that was made from a formula.")
     design = formula.specification()
-    categorical = [
-        term
-        for term, columns in formula.terms.items()
-        if ":" not in term and all(name.endswith("]") and name in fit.names for name in columns)
-    ]
+    categorical = [term for term in categorical_terms(design) if set(formula.terms[term]) <= set(fit.names)]
     term_name = check_term("categorical term with all its levels in the model", term_name, categorical)
     # The design's own columns, with the intercept that the effects absorbed, so that its slices hold.
     plain = _plain(fit, formula.columns, design)

@@ -47,7 +47,7 @@ def test_an_exact_name_wins_and_an_ambiguous_one_is_left():
 
 
 @pytest.mark.parametrize("start", ["INC +", "0 + INC +"])
-@pytest.mark.parametrize("term", ["ring", "C(ring)", FACTOR, "C(ring,Sum)"])
+@pytest.mark.parametrize("term", ["ring", "C(ring)", FACTOR, "C(ring,Sum)", "C(ring,Poly)"])
 def test_pairwise_tests_under_either_engine(term, start, engine, monkeypatch):
     plain, res = model("INC + ring").fit(), model(f"{start} {term}").fit()
     b, c = plain.params[["ring[T.b]", "ring[T.c]"]]
@@ -69,3 +69,8 @@ def test_pairwise_tests_in_a_panel():
     res = example.but(data, "y ~ x + band").fit()
     b, c = res.params[["band[T.b]", "band[T.c]"]]
     assert_allclose(res.t_test_pairwise("band").result_frame.coef, [b, c, c - b])
+
+
+def test_a_spline_has_no_levels_to_compare():
+    with pytest.raises(ValueError, match="not a valid categorical term"):
+        model("bs(INC, df=3)").fit().t_test_pairwise("bs(INC, df=3)")

@@ -1,6 +1,7 @@
 """Impacts of the data's columns, against dense matrices and against counterfactual predictions."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -146,10 +147,11 @@ def test_what_is_held_fixed_is_warned_of():
         ("x + x.shift().fillna(0)", "x", "other rows"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*by their order")
 def test_refusals(terms, of, message):
+    with pytest.warns(match="by their order") if "shift" in terms else nullcontext():
+        res = CITY.but(CITY.data.round(3), f"y ~ {terms}").fit()
     with pytest.raises(ValueError, match=message):
-        CITY.but(CITY.data.round(3), f"y ~ {terms}").fit().impacts(of=of)
+        res.impacts(of=of)
 
 
 def test_without_a_formula_the_columns_are_the_regressors():
