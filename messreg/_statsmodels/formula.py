@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from statsmodels.base.model import Model
 from messreg._typing import Array
 
 ENGINES = ("patsy", "formulaic")
+# The columns in which a frame may give each row's unit and period. The engines do not see them.
+CELL = ("messreg_unit", "messreg_period")
+_cells: ContextVar[pd.DataFrame | None] = ContextVar("cells", default=None)
 
 
 class FormulaError(patsy.PatsyError, ValueError):
@@ -33,6 +37,24 @@ def _one_error_type(preface: str = "") -> Iterator[None]:
             if type(error).__module__.partition(".")[0] not in ENGINES:
                 raise
             raise FormulaError(f"{preface}{error}") from error
+
+
+@contextmanager
+def _evaluating(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Yield a frame for the engines. patsy keeps a formula's functions, so they must look up the rows."""
+    has_cells = CELL[0] in frame
+    token = _cells.set(frame[list(CELL)] if has_cells else None)
+    try:
+        yield (frame.drop(columns=list(CELL)) if has_cells else frame).reset_index(drop=True)
+    finally:
+        _cells.reset(token)
+
+
+def current_cells() -> pd.DataFrame:
+    """Return the unit and the period of the rows that a formula is being evaluated on."""
+    if (cells := _cells.get()) is None:
+        raise ValueError("The rows have no units and periods for lag() and diff() to follow.")
+    return cells
 
 
 @contextmanager
@@ -78,13 +100,12 @@ class Evaluation(Model):
 def evaluate(text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> Evaluation:
     """Evaluate a formula on a frame and some other variables, learning its categories and means."""
     # A frame of its own is the one way to hand a namespace to every version of statsmodels.
-    call = (Evaluation.from_formula, text, frame.reset_index(drop=True))
-    scope = {"np": np, **names, "_messreg_call": call}
-    try:
-        with _one_error_type():
+    with _one_error_type(), _evaluating(frame) as frame:
+        scope = {"np": np, **names, "_messreg_call": (Evaluation.from_formula, text, frame)}
+        try:
             return eval("_messreg_call[0](*_messreg_call[1:])", scope)
-    finally:
-        del scope["_messreg_call"]
+        finally:
+            del scope["_messreg_call"]
 
 
 def engine_of(spec: Any) -> str:
@@ -110,8 +131,8 @@ def categorical_terms(spec: Any) -> list[str]:
 
 def build(spec: Any, frame: pd.DataFrame, names: Mapping[str, Any], term: str | None = None) -> Array:
     """Return a design, or one term of it, on other rows, with NaN in those that the engines would drop."""
-    frame, is_patsy = frame.reset_index(drop=True), engine_of(spec) == "patsy"
-    with _one_error_type("The formula cannot be evaluated on the new data: "), warnings.catch_warnings():
+    is_patsy, preface = engine_of(spec) == "patsy", "The formula cannot be evaluated on the new data: "
+    with _one_error_type(preface), warnings.catch_warnings(), _evaluating(frame) as frame:
         if term is not None:
             spec = spec.subset([term if is_patsy else spec.terms[list(term_slices(spec)).index(term)]])
         if is_patsy:

@@ -18,6 +18,7 @@ from messreg.inputs.column_types import plain_column
 from messreg.inputs.formulas.core import Formula
 from messreg.inputs.formulas.pitfalls import explaining_operators
 from messreg.inputs.formulas.size import check_dummies
+from messreg.inputs.panel import Panel
 from messreg.weights.ids import some
 
 
@@ -37,6 +38,8 @@ class Table:
         Whether pandas came in, and so should go out.
     namespace : mapping or None
         The variables that the formula could use.
+    early : ndarray or None
+        Which rows are of the first periods, in which a ``lag()`` or ``diff()`` exists for no unit.
     """
 
     y: Array
@@ -48,18 +51,26 @@ class Table:
     frame: pd.DataFrame | None = None
     formula: Formula | None = None
     namespace: Mapping[str, Any] | None = None
+    early: Array | None = None
 
     @classmethod
     def from_formula(
-        cls, formula: Any, data: Any, namespace: Mapping[str, Any], subset: Any = None, drop_cols: Any = None
+        cls,
+        formula: Any,
+        data: Any,
+        namespace: Mapping[str, Any],
+        subset: Any = None,
+        drop_cols: Any = None,
+        ids: Mapping[str, Any] | None = None,
     ) -> Table:
-        """Evaluate a formula."""
+        """Evaluate a formula. In a panel, ``ids`` has the user's ``entity`` and ``time``."""
         frame = as_frame(data)
         frame = frame if subset is None else frame.loc[subset]
         if not len(frame):
             raise ValueError("The data has no rows.")
         bound = Formula.on(formula, frame, namespace)
         check_dummies(bound.text, bound.frame)
+        bound.follow(Panel.finder(ids, frame.index, frame))
         with explaining_operators(bound):
             y, y_name, x = bound.evaluate()
         dropped = [drop_cols] if isinstance(drop_cols, str) else [] if drop_cols is None else list(drop_cols)
@@ -67,7 +78,8 @@ class Table:
         kept = [j for j, name in enumerate(bound.columns) if name not in dropped]
         x = x[:, kept] if dropped else x
         names = [bound.columns[j] for j in kept]
-        return cls(y, x, y_name, names, frame.index.copy(), True, frame, bound, namespace)
+        early = None if bound.calendar is None else bound.first_periods(np.column_stack([y, x]))
+        return cls(y, x, y_name, names, frame.index.copy(), True, frame, bound, namespace, early)
 
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any, reserved: list[Any]) -> Table:
@@ -93,6 +105,15 @@ class Table:
         index = labelled[0].index.copy() if labelled else pd.RangeIndex(len(y))
         x_names = _default_names(x) if x_names is None else x_names
         return cls(y[:, 0], x, (y_names or ["y"])[0], x_names, index, bool(labelled), frame)
+
+    def with_early(self, early: Array | None) -> Table:
+        """Return the table with more rows marked as early: those that an instrument's lag leaves out."""
+        return self if early is None else replace(self, early=early | ~self.is_due)
+
+    @property
+    def is_due(self) -> Array:
+        """Which rows should have all their values: all but the early ones."""
+        return np.ones(len(self.y), dtype=bool) if self.early is None else ~self.early
 
     def with_all_regressors(self) -> Table:
         """Return the table with the regressors that a formula blanked because the outcome is missing."""
@@ -121,11 +142,11 @@ class Table:
                 )
             keep &= ~np.isnan(values).any(axis=1)
             lacking += np.array(names)[np.isnan(values).any(axis=0)].tolist()
-        if missing != "drop" and not keep.all():
+        if missing != "drop" and (unexpected := ~keep & self.is_due).any():
             source = self.formula.frame if self.formula else None
             # A formula blanks a whole row of the design, so only its data tells which column is at fault.
             blamed = [] if source is None else source.columns[source.isna().any()].tolist()
-            raise self.missing_error(~keep, some(blamed or lacking))
+            raise self.missing_error(unexpected, some(blamed or lacking))
         return keep
 
     def missing_error(self, lacking: Array, where: str) -> MissingValueError:

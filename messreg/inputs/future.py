@@ -11,6 +11,8 @@ import pandas as pd
 
 from messreg._typing import Array
 from messreg.inputs.formulas.core import Formula
+from messreg.inputs.formulas.lags import PERIOD
+from messreg.inputs.formulas.prediction import new_design
 from messreg.inputs.new_data import NewData, read_new_data
 from messreg.inputs.observations import Description, Observations
 from messreg.inputs.periods import order_periods
@@ -35,11 +37,10 @@ def future_regressors(
         names = [about.keys.get("entity", "entity"), about.keys.get("time", "time")]
         labels = pd.MultiIndex.from_product([units[shown], _following(periods, steps)], names=names)
         last = data.x[data.sample.period == len(periods) - 1]
-        return (
-            np.repeat(last[:, None], steps, axis=1),
-            (shown[:, None] * steps + np.arange(steps)).ravel(),
-            labels,
-        )
+        x = np.repeat(last[:, None], steps, axis=1)
+        if formula is not None and formula.has_lags(formula.right):
+            _advance_lags(x, data.sample.rows[data.sample.period == len(periods) - 1], about, formula)
+        return x, (shown[:, None] * steps + np.arange(steps)).ravel(), labels
 
     given = read_new_data(new, about, data, formula, order)
     if given.entity is None or given.time is None:
@@ -74,6 +75,17 @@ def future_regressors(
             f"neighbours. That fails for the units {some(units[lacking.reshape(n, steps).any(axis=1)])}."
         )
     return x.reshape(n, steps, x.shape[1]), places, given.index[used]
+
+
+def _advance_lags(x: Array, rows: Array, about: Description, formula: Formula) -> None:
+    """Hold the data's columns at their last ``rows``, in place: a lag catches up, and a difference is 0."""
+    assert formula.frame is not None
+    steps, has_row = x.shape[1], rows >= 0
+    held = formula.frame.iloc[np.repeat(rows[has_row], steps)].reset_index(drop=True)
+    held[PERIOD] += np.tile(np.arange(1, steps + 1), has_row.sum())
+    design = new_design(formula, held, lambda: np.full(len(held), -1))
+    ahead = design[:, [formula.columns.index(name) for name in about.x_names]].reshape(-1, *x.shape[1:])
+    x[has_row] = np.where(np.isnan(ahead), x[has_row], ahead)
 
 
 def _following(periods: pd.Index, steps: int) -> pd.Index:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,9 @@ from messreg._statsmodels.formula import FormulaError
 from messreg._typing import Array
 from messreg.inputs.columns import Table, numbers
 from messreg.inputs.formulas.core import Formula, caller_namespace
-from messreg.inputs.formulas.pitfalls import explaining_operators
+from messreg.inputs.formulas.pitfalls import explaining_operators, warn_of_row_order
 from messreg.inputs.formulas.size import check_dummies
+from messreg.inputs.panel import Panel
 
 # The formula engines evaluate nothing without an outcome.
 _OUTCOME = "messreg_outcome"
@@ -21,10 +23,14 @@ _OUTCOME = "messreg_outcome"
 
 @dataclass(frozen=True)
 class Outside:
-    """The instruments' values, with NaN for what is missing, and the term that each column is of."""
+    """The instruments' values, with NaN for what is missing, and the term that each column is of.
+
+    ``early`` marks the rows of the first periods, if a ``lag()`` or ``diff()`` does not exist in them.
+    """
 
     values: Array
     terms: list[str]
+    early: Array | None = None
 
 
 def instrument_names(instruments: Any) -> list[str]:
@@ -37,13 +43,18 @@ def instrument_names(instruments: Any) -> list[str]:
     )
 
 
-def read_instruments(instruments: Any, table: Table) -> Outside | None:
-    """Return the instruments from names of columns, from formula terms, or from the values themselves."""
+def read_instruments(instruments: Any, table: Table, ids: Mapping[str, Any] | None = None) -> Outside | None:
+    """Return the instruments from names of columns, from formula terms, or from the values themselves.
+
+    In a panel, ``ids`` has the user's ``entity`` and ``time``.
+    """
     if instruments is None or (isinstance(instruments, list | tuple) and not instruments):
         return None
     if names := instrument_names(instruments):
-        parts = [_evaluate(name, table) for name in dict.fromkeys(names)]
-        return Outside(np.hstack([part.values for part in parts]), [t for part in parts for t in part.terms])
+        parts = [_evaluate(name, table, ids) for name in dict.fromkeys(names)]
+        early = [part.early for part in parts if part.early is not None]
+        values, terms = np.hstack([part.values for part in parts]), [t for part in parts for t in part.terms]
+        return Outside(values, terms, np.any(early, axis=0) if early else None)
     if isinstance(instruments, list | tuple) and all(isinstance(part, pd.Series) for part in instruments):
         instruments = pd.concat(instruments, axis=1)
     if np.ndim(instruments) == 0:
@@ -61,7 +72,7 @@ def read_instruments(instruments: Any, table: Table) -> Outside | None:
     return Outside(values, columns or [f"z{j + 1}" for j in range(values.shape[1])])
 
 
-def _evaluate(name: str, table: Table) -> Outside:
+def _evaluate(name: str, table: Table, ids: Mapping[str, Any] | None) -> Outside:
     frame = table.frame
     if frame is None:
         raise ValueError(
@@ -76,6 +87,8 @@ def _evaluate(name: str, table: Table) -> Outside:
     assert formula.frame is not None
     formula.frame[_OUTCOME] = 0.0
     check_dummies(formula.text, formula.frame)
+    find_panel = Panel.finder(ids, table.index, frame)
+    formula.follow(find_panel)
     try:
         with explaining_operators(formula):
             design = formula.evaluate()[2]
@@ -84,5 +97,9 @@ def _evaluate(name: str, table: Table) -> Outside:
             f"instruments names {name!r}, which is no column of the data, nor a term that can be made from "
             f"them. ({str(error).splitlines()[0]})"
         ) from error
+    warn_of_row_order(formula, find_panel)
+    early = None if formula.calendar is None else formula.first_periods(design)
     owners = {column: term for term, own in formula.terms.items() for column in own if term != "Intercept"}
-    return Outside(design[:, [formula.columns.index(column) for column in owners]], list(owners.values()))
+    return Outside(
+        design[:, [formula.columns.index(column) for column in owners]], list(owners.values()), early
+    )

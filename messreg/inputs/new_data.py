@@ -122,11 +122,8 @@ def _design(
     new: NewData, frame: pd.DataFrame, about: Description, data: Observations, formula: Formula
 ) -> Array:
     """Return the regressors that the formula makes of new data."""
-
-    def find_places() -> Array:
-        return _places_in_data(frame.index, *_both_ids(new, about, frame, frame.index), about, data)
-
-    design = new_design(formula, frame, find_places)
+    ids = _both_ids(new, about, frame, frame.index)
+    design = new_design(formula, frame, lambda: _places_in_data(frame.index, *ids, about, data), ids)
     blank_unused(design, formula.columns, about.unused)
     return design[:, [formula.columns.index(name) for name in about.x_names]]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,6 +46,24 @@ class Panel:
                 f"{panel.name_cells(cells[cells.duplicated()].unique())}. Drop or combine the duplicates."
             )
         return panel
+
+    @classmethod
+    def finder(
+        cls, ids: Mapping[str, Any] | None, index: pd.Index, frame: pd.DataFrame | None
+    ) -> Callable[[], Panel] | None:
+        """A function that lays out the rows when that is needed. A cross-section has None for `ids`."""
+        return None if ids is None else lambda: cls.of(index, ids.get("entity"), ids.get("time"), frame)
+
+    def without_first(self, early: Array | None, initial: int = 0, has_outcome: Array | None = None) -> Panel:
+        """The panel less the `early` rows' periods. The last `initial` stay, if they have outcomes."""
+        if early is None or not early.any():
+            return self
+        codes = self.periods.codes
+        first = int(codes[early].max()) + 1
+        for _ in range(min(initial, first)):
+            first -= bool(np.any((codes == first - 1) & has_outcome))
+        labels, clocks = self.periods.labels[first:], [clock[first:] for clock in self.periods.clocks]
+        return replace(self, periods=Periods(np.maximum(codes - first, -1), labels, clocks))
 
     @property
     def labelled(self) -> Array:

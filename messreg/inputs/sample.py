@@ -70,12 +70,13 @@ def align(
     """Pair a table's rows with the weights, as a kind of model needs them."""
     index, entity, frame = table.index, ids["entity"], table.frame
     if table.formula is not None:
-        panel = (lambda: Panel.of(index, entity, ids["time"], frame)) if kind.is_panel else None
-        warn_of_row_order(table.formula, panel)
+        warn_of_row_order(table.formula, Panel.finder(ids if kind.is_panel else None, index, frame))
     if kind.is_dynamic:
-        return align_dynamic(weights, index, entity, ids["time"], keep, frame, ~np.isnan(table.y), holes)
+        return align_dynamic(
+            weights, index, entity, ids["time"], keep, frame, ~np.isnan(table.y), holes, table.early
+        )
     if kind.is_panel:
-        return align_panel(weights, index, entity, ids["time"], keep, frame, holes)
+        return align_panel(weights, index, entity, ids["time"], keep, frame, holes, table.early)
     return align_cross_section(weights, index, entity, keep, frame)
 
 
@@ -169,6 +170,7 @@ def align_panel(
     keep: Array,
     frame: pd.DataFrame | None = None,
     holes: str | None = "absent",
+    early: Array | None = None,
 ) -> Sample:
     """
     Pair the rows of a static panel, which may be unbalanced, with its weights.
@@ -183,13 +185,15 @@ def align_panel(
         Each row's unit and period, or the names that hold them. None stands for a level of `index`.
     holes : {"absent", "unobserved", None}
         Whether the weights are cut to the complete rows, or every cell is kept. None cuts, and says so.
+    early : ndarray of bool, optional
+        The rows of the first periods, in which a lag does not exist yet. They leave, and are no holes.
 
     Returns
     -------
     Sample
         Its matrices are N × N, block diagonal by period, in the order of its rows.
     """
-    terms, panel = gather(weights, mappings=True), Panel.of(index, entity, time, frame)
+    terms, panel = gather(weights, mappings=True), Panel.of(index, entity, time, frame).without_first(early)
     if entity is None and time is None:
         check_levels(panel, distinct(terms))
     rows = np.flatnonzero(panel.labelled & np.asarray(keep, dtype=bool))
@@ -231,6 +235,7 @@ def align_dynamic(
     frame: pd.DataFrame | None = None,
     keep_first: Array | None = None,
     holes: str | None = None,
+    early: Array | None = None,
 ) -> Sample:
     """
     Pair the rows of a balanced, evenly spaced panel of three or more waves with its weights.
@@ -243,13 +248,15 @@ def align_dynamic(
         As in `align_panel`, but holes that are not "unobserved" are an error.
     keep_first : ndarray of bool, optional
         A mask over all rows that takes the place of `keep` in the first wave.
+    early : ndarray of bool, optional
+        As in `align_panel`, but the last of those periods is the first wave, if it has the outcome.
 
     Returns
     -------
     Sample
         Its matrices are n × n, in the order of its units.
     """
-    terms, panel = gather(weights), Panel.of(index, entity, time, frame)
+    terms, panel = gather(weights), Panel.of(index, entity, time, frame).without_first(early, 1, keep_first)
     if entity is None and time is None:
         check_levels(panel, distinct(terms))
     located = {term: panel.locate(term.weights, term.name) for term in distinct(terms)}
@@ -257,6 +264,7 @@ def align_dynamic(
     if len(periods) < 3:
         raise ValueError(
             f"A dynamic model needs at least 3 waves, but the data has {len(periods)}: {some(periods)}."
+            + " Those are the ones that lag() and diff() leave." * bool(np.any(early))
         )
     panel.periods.check_evenly_spaced()
     if keep_first is not None:

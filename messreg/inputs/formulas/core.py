@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -15,7 +16,8 @@ import patsy
 from messreg._statsmodels import formula as engines
 from messreg._typing import Array
 from messreg.inputs.column_types import plain_column
-from messreg.inputs.formulas.text import hides_missing, mentions, needs_all_categories, variables
+from messreg.inputs.formulas import lags
+from messreg.inputs.formulas.text import expressions, hides_missing, mentions, needs_all_categories, variables
 from messreg.inputs.formulas.variables import (
     caller_namespace,
     import_path,
@@ -24,6 +26,7 @@ from messreg.inputs.formulas.variables import (
     snapshot,
     stored,
 )
+from messreg.inputs.panel import Panel
 from messreg.weights.ids import some
 
 
@@ -80,6 +83,8 @@ class Formula:
         The rows of ``frame`` that the formula was evaluated on.
     fingerprints : dict
         For each column that rests on a function or object of the caller's, a weighted sum of its values.
+    calendar : Calendar or None
+        The units and periods that ``lag()`` and ``diff()`` follow, if the formula uses them.
     """
 
     def __init__(self, text: Any, frame: pd.DataFrame | None, names: dict[str, Any]) -> None:
@@ -91,6 +96,7 @@ class Formula:
         self.seen: Any = slice(None)
         self.checksum: Array = np.empty(0)
         self.fingerprints: dict[str, Array] = {}
+        self.calendar: lags.Calendar | None = None
 
     @classmethod
     def on(cls, formula: Any, data: pd.DataFrame, namespace: Mapping[str, Any]) -> Formula:
@@ -106,12 +112,74 @@ class Formula:
         self.names = {
             word: snapshot(word, namespace[word], formula, data.index) for word in words if word in namespace
         }
+        self.names |= lags.supplied(formula, self.names)
         return self
+
+    def follow(self, find_panel: Callable[[], Panel] | None) -> None:
+        """Give ``lag()`` and ``diff()`` each row's unit and period, which a cross-section lacks."""
+        assert self.frame is not None
+        if not self.has_lags(self.text):
+            return
+        if find_panel is None:
+            raise ValueError(
+                "lag() and diff() go back in time, and a cross-section has no periods. Use a panel model, "
+                "with entity= and time=. For the neighbours' values, use durbin=."
+            )
+        outcome = self.reads(self.left)
+        for term in map(ast.unparse, expressions(self.right)):
+            if outcome and outcome <= {name for name, back in self.reach(term) if back}:
+                raise ValueError(
+                    f"The term {term!r} lags the outcome, which as a regressor would bias the fit. Leave it "
+                    "out, and use SDPD or MESDPS: they add the first lag and correct for it, and lags= adds "
+                    "more."
+                )
+        panel = find_panel()
+        period, depth = lags.positions(panel.periods), self.depth(self.text)
+        if depth > period.max():
+            raise ValueError(
+                f"The formula goes back {depth} periods, so it needs at least {depth + 1}; the data spans "
+                f"{period.max() + 1}."
+            )
+        self.calendar = lags.Calendar.of(panel.units.values, panel.periods)
+        self.frame = self.frame.assign(**{lags.UNIT: panel.unit, lags.PERIOD: period})
+
+    def has_lags(self, term: str) -> bool:
+        """Whether some terms call our ``lag()`` or ``diff()``."""
+        return self.without_lags(term) != term
+
+    def without_lags(self, term: str) -> str:
+        """Return a term with I() in place of our ``lag()`` and ``diff()``."""
+        return lags.without_lags(term, self.names)
+
+    def reach(self, term: str) -> set[tuple[Any, int]]:
+        """Return the variables of some terms, each with how many periods back it is read."""
+        return (
+            lags.reach(term, self.names) if self.has_lags(term) else {(name, 0) for name in self.reads(term)}
+        )
+
+    def depth(self, term: str) -> int:
+        """Return how many periods back some terms go."""
+        return max((back for _, back in self.reach(term)), default=0)
+
+    def first_periods(self, values: Array) -> Array:
+        """Return which rows come before the first period in which any unit has all these columns."""
+        assert self.frame is not None
+        if self.calendar is None:
+            return np.zeros(len(values), dtype=bool)
+        period = self.frame[lags.PERIOD].to_numpy()
+        is_complete = ~np.isnan(values).any(axis=1) & (period >= 0)
+        if not is_complete.any():
+            raise ValueError(
+                "No row has a value for every term. If a function of a whole column stands around a lag, the "
+                "first period's missing values spoil it: write lag(center(x)), not center(lag(x))."
+            )
+        return np.asarray((period >= 0) & (period < period[is_complete].min()))
 
     def mentioned(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return a copy of the columns that the formula mentions, in plain types."""
         everything = re.search(r"[~+]\s*\.(\s|$)", self.text)
         used = [name for name in data.columns if everything or mentions(self.text, name, as_attribute=True)]
+        used += [name for name in engines.CELL if name in data and name not in used]
         if len(set(used)) < len(used):
             raise ValueError(f"The data has two columns named {max(used, key=used.count)!r}. Rename one.")
         columns = {
@@ -138,6 +206,11 @@ class Formula:
     def left(self) -> str:
         """The left-hand side."""
         return str(self.text.partition("~")[0].strip())
+
+    @property
+    def right(self) -> str:
+        """The right-hand side."""
+        return str(self.text.partition("~")[2].strip())
 
     def values_of(self, term: str, frame: pd.DataFrame) -> Array:
         """Return the columns of one term, or of the left-hand side, on some rows."""
@@ -184,7 +257,10 @@ class Formula:
         """Make a term such as I(x > 0) missing where x is, rather than False."""
         for term, columns in self.terms.items():
             if hides_missing(term):
-                lacking = frame[[name for name in self.reads(term) if name in frame]].isna().any(axis=1)
+                lacking = np.zeros(len(frame), dtype=bool)
+                for name, back in self.reach(term):
+                    missing = frame[name].isna().to_numpy() if name in frame else np.zeros_like(lacking)
+                    lacking |= np.r_[missing, True][lags.earlier_rows(frame, back)] if back else missing
                 design = np.where(np.outer(lacking, np.isin(self.columns, columns)), np.nan, design)
         return design
 
@@ -237,14 +313,20 @@ class Formula:
     def without_rows(self) -> Formula:
         """Return a formula that has let go of its data."""
         bare = copy.copy(self)
-        bare.frame, bare.seen = None, slice(None)
+        bare.frame, bare.calendar, bare.seen = None, None, slice(None)
         bare.names = {name: value for name, value in self.names.items() if import_path(value)}
         return bare
 
     def state(self) -> dict[str, Any]:
         """Return the stored form."""
         kept = ("text", "frame", "columns", "terms", "checksum", "engine", "fingerprints")
-        return {**{key: getattr(self, key) for key in kept}, **stored(self.names)}
+        ours = [name for name, function in lags.FUNCTIONS.items() if self.names.get(name) is function]
+        return {
+            **{key: getattr(self, key) for key in kept},
+            **stored({name: value for name, value in self.names.items() if name not in ours}),
+            "lags": ours,
+            "calendar": self.calendar and [self.calendar.units, self.calendar.periods],
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Formula:
@@ -252,4 +334,6 @@ class Formula:
         self = cls(state["text"], state["frame"], restored(state))
         self.columns, self.terms, self.checksum = state["columns"], state["terms"], state["checksum"]
         self.engine, self.fingerprints = state.get("engine"), state.get("fingerprints", {})
+        self.names |= {name: lags.FUNCTIONS[name] for name in state.get("lags", [])}
+        self.calendar = lags.Calendar(*state["calendar"]) if state.get("calendar") else None
         return self

@@ -81,7 +81,7 @@ def warn_of_row_order(formula: Formula, find_panel: Callable[[], Panel] | None) 
     terms = [
         term
         for term in (formula.left, *formula.terms)
-        if not is_elementwise(term, formula.names) and _reads_by_order(formula, term)
+        if not is_elementwise(formula.without_lags(term), formula.names) and _reads_by_order(formula, term)
     ]
     if terms and find_panel is not None and (orders := _orders_in_time(find_panel(), formula.seen)):
         terms = [term for term in terms if not all(_survives(formula, term, order) for order in orders)]

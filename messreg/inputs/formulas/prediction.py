@@ -9,34 +9,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from messreg._statsmodels.formula import build
+from messreg._statsmodels.formula import CELL, build
 from messreg._typing import Array
 from messreg.inputs.column_types import plain_column
 from messreg.inputs.formulas.core import Formula
+from messreg.inputs.formulas.lags import stacked_on_history
 from messreg.inputs.formulas.text import is_elementwise, is_lag, is_lookup, needs_all_categories, variables
 from messreg.inputs.formulas.variables import length
 from messreg.inputs.row_order import looks_reordered
 from messreg.weights.ids import some
 
 Builder = Callable[[pd.DataFrame], Array]
+Ids = tuple[pd.Index | None, pd.Index | None]
 
 
-def new_design(formula: Formula, data: pd.DataFrame, find_places: Callable[[], Array]) -> Array:
+def new_design(
+    formula: Formula, data: pd.DataFrame, find_places: Callable[[], Array], ids: Ids = (None, None)
+) -> Array:
     """Return the design's columns for other data, with NaN rows where a value is missing.
 
-    ``find_places`` gives each row's position in the data of the fit, or −1.
+    ``find_places`` gives each row's position in the data of the fit, or −1. ``ids`` are the rows'
+    units and periods, from which ``lag()`` and ``diff()`` reach back into that data.
     """
-    spec, sample = formula.specification(), formula.frame
+    formula.specification()
+    sample = formula.frame
     assert sample is not None
     formula.check_unchanged(list(formula.terms))
     frame = _in_fitted_types(formula, formula.mentioned(data))
     own = _row_variables(formula, len(sample))
     places = cache(lambda: _confirmed(find_places(), frame, sample))
-
-    def is_in_order() -> bool:
-        return np.array_equal(places(), np.arange(len(sample)))
-
-    if (outside := [name for name in own if name not in frame]) and not is_in_order():
+    outside = [name for name in own if name not in frame]
+    if outside and not np.array_equal(places(), np.arange(len(sample))):
         raise ValueError(
             f"The formula takes {some(outside)} from outside the data, in the order of the sample's "
             "rows. Put them in the new data as columns."
@@ -45,12 +48,39 @@ def new_design(formula: Formula, data: pd.DataFrame, find_places: Callable[[], A
     columns = {name: getattr(value, "array", value) for name, value in own.items() if np.ndim(value) == 1}
     frame = frame.assign(**{name: values for name, values in columns.items() if name in outside})
     whole = sample.assign(**columns)
-    seen = whole[formula.seen]
+    if not formula.has_lags(formula.right):
+        return _term_by_term(formula, frame, whole, places)
+    stacked, earlier = _on_history(formula, frame, whole, places, ids)
+    return _term_by_term(formula, stacked, whole, lambda: np.r_[places(), earlier])[: len(frame)]
+
+
+def _on_history(
+    formula: Formula, frame: pd.DataFrame, sample: pd.DataFrame, places: Callable[[], Array], ids: Ids
+) -> tuple[pd.DataFrame, Array]:
+    """Return new rows followed by the sample's that their lags may reach, and the places of the latter."""
+    assert formula.calendar is not None
+    if ids[0] is not None and ids[1] is not None:
+        frame, sample = formula.calendar.place(frame, sample, ids[0], ids[1])
+    elif CELL[0] not in frame:
+        if (places() < 0).any():
+            raise ValueError(
+                "lag() and diff() need each new row's unit and period: pass entity= and time=, or put both "
+                "in the data."
+            )
+        frame = frame.assign(**{name: sample[name].to_numpy()[places()] for name in CELL})
+    return stacked_on_history(frame, sample)
+
+
+def _term_by_term(
+    formula: Formula, frame: pd.DataFrame, whole: pd.DataFrame, places: Callable[[], Array]
+) -> Array:
+    """Build the design. A term that depends on other rows keeps its values in the sample, ``whole``."""
+    spec, seen, columns = formula.spec, whole[formula.seen], set(formula.names) & set(whole.columns)
     builders = {term: partial(build, spec, names=formula.names, term=term) for term in formula.terms}
     dependent = [
         term
         for term, builder in builders.items()
-        if not is_elementwise(term, set(formula.names) - set(columns))
+        if not is_elementwise(formula.without_lags(term), set(formula.names) - columns)
         and _reaches_other_rows(builder, seen, frame)
     ]
     if not dependent:
@@ -58,14 +88,14 @@ def new_design(formula: Formula, data: pd.DataFrame, find_places: Callable[[], A
 
     design = np.ones((len(frame), len(formula.columns)))
     for term, names in formula.terms.items():
-        at, read = np.isin(formula.columns, names), formula.reads(term) | (variables(term) & set(columns))
+        at, read = np.isin(formula.columns, names), formula.reads(term) | (variables(term) & columns)
         if term not in dependent or not read <= set(frame.columns):
             design[:, at] = 1.0 if term == "Intercept" else builders[term](frame)
         elif (places() >= 0).all() and all(_same(frame[name], whole[name].iloc[places()]) for name in read):
-            fitted = np.full((len(sample), len(names)), np.nan)
+            fitted = np.full((len(whole), len(names)), np.nan)
             fitted[formula.seen] = builders[term](seen)
             design[:, at] = fitted[places()]
-        elif is_lag(term) and is_in_order():
+        elif is_lag(term) and np.array_equal(places(), np.arange(len(whole))):
             design[:, at] = builders[term](frame)
         else:
             raise ValueError(
@@ -77,7 +107,7 @@ def new_design(formula: Formula, data: pd.DataFrame, find_places: Callable[[], A
     return formula.blank_missing(design, frame)
 
 
-def new_outcome(formula: Formula, data: pd.DataFrame) -> Array | None:
+def new_outcome(formula: Formula, data: pd.DataFrame, ids: Ids = (None, None)) -> Array | None:
     """Return the left-hand side on other data; None if that lacks its columns, or other rows enter it."""
     formula.specification()
     left, sample = formula.left, formula.frame
@@ -85,14 +115,19 @@ def new_outcome(formula: Formula, data: pd.DataFrame) -> Array | None:
         return None
     formula.check_unchanged([left])
     frame, builder = formula.mentioned(data), partial(formula.values_of, left)
-    if not is_elementwise(left, formula.names) and _reaches_other_rows(builder, sample, frame):
+    if formula.has_lags(left):
+        if ids[0] is None:
+            return None
+        frame = _on_history(formula, frame, sample, lambda: np.full(len(data), -1), ids)[0]
+    is_plain = is_elementwise(formula.without_lags(left), formula.names)
+    if not is_plain and _reaches_other_rows(builder, sample, frame):
         return None
-    return formula.outcome(frame)[0]
+    return formula.outcome(frame)[0][: len(data)]
 
 
 def _row_variables(formula: Formula, rows: int) -> dict[str, Any]:
     """Return the caller's variables on the right-hand side that have an entry for each row."""
-    right = formula.text.partition("~")[2]
+    right = formula.right
     return {
         name: value
         for name, value in formula.names.items()

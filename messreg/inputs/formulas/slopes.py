@@ -10,6 +10,7 @@ import numpy as np
 
 from messreg._typing import Array
 from messreg.inputs.formulas.core import Formula
+from messreg.inputs.formulas.lags import PERIOD, earlier_rows
 from messreg.inputs.formulas.prediction import new_design
 from messreg.inputs.formulas.text import is_lag, mentions
 from messreg.weights.ids import some
@@ -24,17 +25,29 @@ def data_columns(formula: Formula) -> list[Any]:
     )
 
 
-def design_slopes(formula: Formula, name: Any, rows: Array, notes: list[str]) -> Iterator[tuple[str, Array]]:
+def design_slopes(
+    formula: Formula, name: Any, rows: Array, notes: list[str], horizon: str | None = None
+) -> Iterator[tuple[str, Array]]:
     """Yield a label, and the design's derivative in a column on some of the data's rows.
 
     A column of categories has instead a difference from its reference level for each of the others. What
-    the derivative leaves out is added to ``notes``.
+    the derivative leaves out is added to ``notes``. If the column is under ``lag()`` or ``diff()``, the
+    ``horizon`` is "short" for a change in this period alone, or "long" for one that has always been there.
     """
     frame = formula.frame
     assert frame is not None
     terms = [term for term in formula.terms if mentions(term, name, as_attribute=True)]
-    if lags := [term for term in terms if is_lag(term)]:
+    backs = {term: {back for read, back in formula.reach(term) if read == name} or {0} for term in terms}
+    if lags := [t for t in terms if is_lag(formula.without_lags(t)) or (max(backs[t]) and horizon is None)]:
         raise ValueError(f"{some(lags)} takes {name!r} from other rows than its own. {_COUNTERFACTUAL}")
+    depth = max(map(max, backs.values()), default=0)
+    if horizon == "short" and not (terms := [term for term in terms if 0 in backs[term]]):
+        raise ValueError(
+            f"{name!r} enters only through its lags, so it has no impact now. Use horizon='long'."
+        )
+    # Rows that are changed together must lie out of reach of each other's lags.
+    turn = frame[PERIOD].to_numpy()[rows] % (depth + 1) if depth else np.zeros(len(rows))
+    moved = [rows, *(earlier_rows(frame, k + 1)[rows] for k in range(depth if horizon == "long" else 0))]
     used = frame[name].iloc[rows]
     levels = used.dropna().drop_duplicates().sort_values().tolist()
     if len(levels) < 2:
@@ -43,10 +56,15 @@ def design_slopes(formula: Formula, name: Any, rows: Array, notes: list[str]) ->
     is_discrete = used.dtype.kind not in "iuf" or levels == [0, 1] or re.search(factor, formula.text)
 
     def design(values: Any) -> Array:
-        changed = frame.copy()
-        changed[name] = frame[name].copy() if is_discrete else frame[name].astype(float)
-        changed.iloc[rows, frame.columns.get_loc(name)] = values
-        return new_design(formula, changed, lambda: np.arange(len(frame)))[rows]
+        result = np.empty((len(rows), len(formula.columns)))
+        for now in (turn == each for each in range(depth + 1)):
+            changed = frame.copy()
+            changed[name] = frame[name].copy() if is_discrete else frame[name].astype(float)
+            for places in moved:
+                at = now & (places >= 0)
+                changed.iloc[places[at], frame.columns.get_loc(name)] = values if is_discrete else values[at]
+            result[now] = new_design(formula, changed, lambda: np.arange(len(frame)))[rows[now]]
+        return result
 
     if is_discrete:
         # Under treatment coding, the reference is the level in which all the factor's dummies are 0.
@@ -67,7 +85,9 @@ def design_slopes(formula: Formula, name: Any, rows: Array, notes: list[str]) ->
         at = np.isin(formula.columns, formula.terms[term])
         if not slopes[:, at][~rough[:, at]].any():
             slopes[:, at] = 0
-            jumps.append(term)
+            # In the long run a difference is 0, which is no jump.
+            if horizon != "long" or len(backs[term]) == 1:
+                jumps.append(term)
         elif (bad := rough[:, at].any(axis=1)).any():
             raise ValueError(
                 f"{term!r} has no finite slope in {name!r} at the rows {some(frame.index[rows[bad]])}, so "
