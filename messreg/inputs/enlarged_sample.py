@@ -181,7 +181,8 @@ def _joint_ids(
         ids["entity"] = given.entity
     if sample.periods is not None and given.time is not None:
         periods = period_codes(given.time, sample.periods)
-        labels, is_other = sample.periods, periods < 0
+        # A period in which no row has its regressors, as before a lag exists, has nothing to predict.
+        labels, is_other = sample.periods, (periods < 0) & given.time.isin(given.time[given.is_complete()])
         if is_other.any():
             codes, others = as_index(given.time[is_other]).factorize()
             if advice := other_period_advice(about):

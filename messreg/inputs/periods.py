@@ -209,7 +209,7 @@ def order_periods(time: pd.Index) -> Periods:
 def keeping_order(periods: pd.Index, codes: Array) -> pd.Index:
     """The periods at some codes; as ordered categories, if their labels alone would not tell their order."""
     read = order_periods(periods)
-    if read.clocks and np.array_equal(read.codes, np.arange(len(periods))):
+    if read.clocks and (codes >= 0).all() and np.array_equal(read.codes, np.arange(len(periods))):
         return periods[codes]
     return pd.CategoricalIndex(pd.Categorical.from_codes(codes, periods, ordered=True))
 

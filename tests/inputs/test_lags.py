@@ -107,6 +107,10 @@ def test_predictions_reach_back_into_the_fitted_data(kind):
         assert_allclose(fit.predict(DATA).dropna(), res.fittedvalues.dropna())
         for rows in (changed.year >= 1985, changed.year >= 1982):
             assert_allclose(fit.predict(changed[rows]), plain.predict(by_hand(changed)[rows]), rtol=1e-6)
+    elsewhere = plain.predict(
+        by_hand(changed)[changed.year >= (1981 if kind is SDPD else 1982)], W=MUNNELL.knn4
+    )
+    assert_allclose(res.predict(changed, W=MUNNELL.knn4)[elsewhere.index], elsewhere, rtol=1e-6)
     with pytest.raises(ValueError, match="twice"):
         res.predict(pd.concat([DATA, DATA]))
 
