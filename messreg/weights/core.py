@@ -167,6 +167,7 @@ class Weights:
 
         Examples
         --------
+        >>> import pandas as pd
         >>> W = Weights.from_edges([("a", "b"), ("b", "c")], symmetric=True)
         >>> W.lag(pd.Series({"c": 5, "b": 2, "a": 1})).to_dict()
         {'c': 2.0, 'b': 3.0, 'a': 2.0}
@@ -213,6 +214,16 @@ class Weights:
         ------
         ValueError
             If the file is truncated or inconsistent. The message gives the line.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "links.csv")
+        ...     _ = path.write_text("from,to\\nOhio,Indiana\\nIndiana,Ohio\\n")
+        ...     Weights.read(path)
+        <Weights: 2 units, 2 links, row-standardised, ids 'Ohio', 'Indiana'>
         """
         mx.check_standardize(standardize)
         self = object.__new__(cls)
@@ -228,7 +239,7 @@ class Weights:
         Parameters
         ----------
         path : str or path
-            The file, which is replaced if it exists.
+            The file. An older one is replaced, unless the writing fails.
         format : str, optional
             As in `read`. By default the extension says, and a table is a list of links.
 
@@ -242,6 +253,15 @@ class Weights:
         -----
         `read` standardises by row unless it is told otherwise, so other weights come back as they
         were with ``standardize=None``.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     Weights.lattice(1, 2, ids=["a", "b"]).write(f"{folder}/w.csv")
+        ...     Path(folder, "w.csv").read_text().split()
+        ['from,to,weight', 'a,b,1.0', 'b,a,1.0']
         """
         files.write(Path(path).expanduser(), format, Contents(self._sparse, self._ids, self._unlisted))
 
@@ -250,7 +270,7 @@ class Weights:
         cls, polygons: Any, ids: Any | None = None, rook: bool = False, *, standardize: Standardize = "row"
     ) -> Weights:
         """
-        Link the polygons that touch or overlap. This needs shapely, from the ``geo`` extra.
+        Link the polygons that touch or overlap, ignoring rounding. This needs the ``geo`` extra.
 
         Parameters
         ----------
@@ -266,6 +286,15 @@ class Weights:
         Returns
         -------
         Weights
+
+        Examples
+        --------
+        >>> from shapely import box
+        >>> squares = [box(0, 0, 1, 1), box(1, 0, 2, 1), box(2, 1, 3, 2)]
+        >>> Weights.contiguity(squares, ids=["a", "b", "c"]).islands
+        []
+        >>> Weights.contiguity(squares, ids=["a", "b", "c"], rook=True).islands
+        ['c']
         """
         return cls._between(*touching(polygons, ids, rook), standardize)
 
@@ -292,6 +321,11 @@ class Weights:
         Returns
         -------
         Weights
+
+        Examples
+        --------
+        >>> Weights.from_edges([("a", "b"), ("b", "c")], symmetric=True)
+        <Weights: 3 units, 4 links, row-standardised, ids 'a', 'b', 'c'>
         """
         return cls(*from_links(edges, ids, symmetric), standardize)
 
@@ -320,7 +354,8 @@ class Weights:
             unless that is only row numbers.
         longlat : bool, optional
             Whether the coordinates are longitude and latitude in degrees, with great-circle distance.
-            By default they are if they have a geographic CRS.
+            By default they are if they have a geographic CRS. Longitude comes first, unless the
+            columns' names say otherwise, as ``INTPTLAT, INTPTLON`` or ``y, x`` do.
         ties : {"break", "all"}
             What to do with points as far away as the k-th: prefer the lowest coordinates and then the
             lowest id, or keep them all. Coincident points without ids are kept or left together.
@@ -331,6 +366,15 @@ class Weights:
         Returns
         -------
         Weights
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> places = pd.DataFrame({"id": ["a", "b", "c"], "x": [0, 1, 5], "y": [0, 0, 0]})
+        >>> Weights.knn(places, 1, ids="id").sparse.toarray()
+        array([[0., 1., 0.],
+               [1., 0., 0.],
+               [0., 1., 0.]])
         """
         points = as_points(coords, ids, longlat)
         return cls._between(neighbours.nearest(points, k, ties), points.units, standardize)
@@ -372,6 +416,15 @@ class Weights:
         Returns
         -------
         Weights
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> cities = pd.DataFrame(
+        ...     {"lon": [2.35, 4.35, 12.5], "lat": [48.86, 50.85, 41.9]}, ["Paris", "Brussels", "Rome"]
+        ... )
+        >>> Weights.distance(cities, threshold=500, longlat=True).islands
+        ['Rome']
         """
         points = as_points(coords, ids, longlat)
         return cls._between(neighbours.within(points, threshold, binary, power), points.units, standardize)
@@ -393,6 +446,11 @@ class Weights:
         Returns
         -------
         Weights
+
+        Examples
+        --------
+        >>> Weights.groups(["north", "north", "south", "south"], ids=[1, 2, 3, 4])
+        <Weights: 4 units, 4 links, row-standardised, ids 1, 2, 3 and 1 more>
         """
         return cls._between(*neighbours.same_group(labels, ids), standardize)
 
@@ -426,6 +484,11 @@ class Weights:
         Returns
         -------
         Weights
+
+        Examples
+        --------
+        >>> Weights.lattice(3, 3, rook=False)
+        <Weights: 9 units, 40 links, row-standardised, ids 0, 1, 2 and 6 more>
         """
         links = neighbours.adjacent_cells(rows, cols, rook, torus)
         return cls(links, range(links.shape[0]) if ids is None else ids, standardize)
@@ -445,6 +508,11 @@ def as_weights(obj: Any, name: str = "W") -> Weights:
     Returns
     -------
     Weights
+
+    Examples
+    --------
+    >>> as_weights([[0, 2], [1, 0]])
+    <Weights: 2 units, 2 links, no ids>
     """
     if isinstance(obj, Weights):
         return obj

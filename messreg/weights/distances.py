@@ -18,10 +18,10 @@ def behave_like_distances(matrix: Sparse) -> bool:
     """
     if matrix.data.min() < 0 or np.ptp(matrix.data) <= 1e-6 * matrix.data.max():
         return False
-    triangles = broken = 0
+    triangles = violations = 0
     values, overlaps = [], []
-    busy = np.flatnonzero(np.diff(matrix.indptr) >= 2)
-    for unit in busy[:: len(busy) // _UNITS + 1]:
+    well_linked = np.flatnonzero(np.diff(matrix.indptr) >= 2)
+    for unit in well_linked[:: len(well_linked) // _UNITS + 1]:
         span = slice(matrix.indptr[unit], matrix.indptr[unit + 1])
         step = (span.stop - span.start) // _NEIGHBOURS + 1
         around, out = matrix.indices[span][::step], matrix.data[span][::step]
@@ -33,12 +33,12 @@ def behave_like_distances(matrix: Sparse) -> bool:
         sums, gaps = out[:, None] + out, np.abs(out[:, None] - out)
         closed, slack = between > 0, 0.02 * sums
         triangles += closed.sum()
-        broken += (closed & ((between > sums + slack) | (between < gaps - slack))).sum()
+        violations += (closed & ((between > sums + slack) | (between < gaps - slack))).sum()
         shared = np.diff(rows[:, np.append(matrix.indices[span], unit)].indptr) + 1
         overlap = shared / (np.diff(rows.indptr) + span.stop - span.start + 2 - shared)
         values.append(out / out.mean() - 1)
         overlaps.append(overlap - overlap.mean())
-    if triangles < 12 or broken > 0.01 * triangles:
+    if triangles < 12 or violations > 0.01 * triangles:
         return False
     x, y = np.concatenate(values), np.concatenate(overlaps)
     # Where all pairs are linked the overlaps say nothing, but weights that fall off would break triangles.

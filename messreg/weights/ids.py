@@ -45,6 +45,9 @@ def as_index(values: Any, name: str = "ids") -> pd.Index:
     index = values if isinstance(values, pd.Index) else pd.Index(values, tupleize_cols=False, copy=True)
     if isinstance(index, pd.CategoricalIndex):
         return index.astype(object if index.hasnans else index.categories.dtype)
+    arrow_type = getattr(index.dtype, "pyarrow_dtype", None)
+    if not getattr(arrow_type, "ordered", True):  # an Arrow dictionary whose order means nothing
+        return index.astype(pd.ArrowDtype(index.dtype.pyarrow_dtype.value_type))
     return index
 
 
@@ -179,16 +182,16 @@ class Ids:
         # Ids that only their type or padding tells apart have to be spelt exactly.
         exact = self.values.astype(object).get_indexer(wanted.values.astype(object))
         shared = mine.duplicated(keep=False)
-        delicate = theirs.duplicated(keep=False) | theirs.isin(mine[shared])
-        unclear = delicate & (exact < 0) & theirs.isin(mine)
-        if unclear.any():
-            key = theirs[unclear][0]
+        needs_exact = theirs.duplicated(keep=False) | theirs.isin(mine[shared])
+        ambiguous = needs_exact & (exact < 0) & theirs.isin(mine)
+        if ambiguous.any():
+            key = theirs[ambiguous][0]
             raise ValueError(
                 f"Cannot match {some(wanted.values[theirs == key])} to {some(self.values[mine == key])}: "
                 "ignoring their type and padding would make two ids one. Spell each id in one way throughout."
             )
         loose = np.append(np.flatnonzero(~shared), -1)[mine[~shared].get_indexer(theirs)]
-        return np.where(delicate, exact, loose)
+        return np.where(needs_exact, exact, loose)
 
     def find_any_case(self, wanted: Ids) -> Array:
         """As `find`, but ignoring letter case if that finds them all. For the two sides of one matrix."""
@@ -220,6 +223,11 @@ def match_ids(ids: Any, among: Any) -> Array:
     ------
     ValueError
         If ignoring type and padding would make two ids one.
+
+    Examples
+    --------
+    >>> match_ids([1003, 1001, 9999], among=["01001", "01003"]).tolist()
+    [1, 0, -1]
     """
     codes, distinct = as_index(ids).factorize()
     return np.append(Ids.checked(among).find(Ids(distinct)), -1)[codes]

@@ -82,14 +82,14 @@ def link_columns(names: Sequence[Any], columns: Sequence[Any]) -> list[int]:
     """
     chosen = named_columns(names)
     if chosen is not None:
-        spare = chosen[-1]
-        if len(chosen) == 2 or names_weight(names[spare]) or names_distance(names[spare]):
+        counter = chosen[-1]
+        if len(chosen) == 2 or names_weight(names[counter]) or names_distance(names[counter]):
             return chosen
-        rising = _distinct_integers(columns[0]) if spare == 0 and len(columns[0]) >= _FEW else None
-        if not (_counts_rows(columns[spare]) or (rising is not None and (np.diff(rising) > 0).all())):
+        rising = _distinct_integers(columns[0]) if counter == 0 and len(columns[0]) >= _FEW else None
+        if not (_counts_rows(columns[counter]) or (rising is not None and (np.diff(rising) > 0).all())):
             return chosen
     else:
-        chosen, spare = list(range(len(names))), 0
+        chosen, counter = list(range(len(names))), 0
         is_value = len(names) == 3 and (names_weight(names[2]) or names_distance(names[2]))
         if len(names) not in (3, 4) or is_value or _distinct_integers(columns[0]) is None:
             return chosen
@@ -98,7 +98,7 @@ def link_columns(names: Sequence[Any], columns: Sequence[Any]) -> list[int]:
         if not _share_ids(columns[1], columns[2]):
             return chosen
     warn(
-        f"The column {show(names[spare])} seems to number the links, and was left out. "
+        f"The column {show(names[counter])} seems to number the links, and was left out. "
         "If it does not, name the columns from, to and weight."
     )
-    return [i for i in chosen if i != spare]
+    return [i for i in chosen if i != counter]

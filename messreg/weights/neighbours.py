@@ -20,31 +20,33 @@ _CHUNK = 2_000_000  # candidate neighbours held at once
 _LINK_BYTES, _POINT_BYTES, _GRID_BYTES = 60, 200, 65
 
 
-def _nearest_sites(sites: Array, sizes: Array, wanted: int, slack: float, all_ties: bool) -> Sparse:
-    """How many points to take from each site so that every site has its `wanted` nearest."""
+def _nearest_sites(sites: Array, sizes: Array, wanted: int, tolerance: float, all_ties: bool) -> Sparse:
+    """How many points to take from each site (a distinct location) so that each has its `wanted` nearest."""
     tree, found, held = KDTree(sites, balanced_tree=False), [], 0
     pending, width = np.arange(len(sites)), wanted + 1
     while len(pending):
-        width, unsettled = min(width, len(sites)), []
+        width, incomplete = min(width, len(sites)), []
         for own in np.array_split(pending, len(pending) * width // _CHUNK + 1):
             far, near = (a.reshape(len(own), width) for a in tree.query(sites[own], width))
             last = (np.cumsum(sizes[near], axis=1) >= wanted).argmax(axis=1)
-            reach = np.take_along_axis(far, last[:, None], axis=1)
+            cutoff = np.take_along_axis(far, last[:, None], axis=1)
             # 0: the site itself; 1: closer than the last one needed; 2: tied with it; 3: farther.
-            rank = np.where(near == own[:, None], 0, 1 + (far >= reach - slack) + (far > reach + slack))
-            settled = (rank[:, -1] == 3) | (width == len(sites))
-            unsettled.append(own[~settled])
-            rank, near = np.divmod(np.sort((rank * len(sites) + near)[settled], axis=1), len(sites))
+            rank = np.where(
+                near == own[:, None], 0, 1 + (far >= cutoff - tolerance) + (far > cutoff + tolerance)
+            )
+            complete = (rank[:, -1] == 3) | (width == len(sites))
+            incomplete.append(own[~complete])
+            rank, near = np.divmod(np.sort((rank * len(sites) + near)[complete], axis=1), len(sites))
             there = sizes[near]
             take = (
                 there * (rank < 3) if all_ties else np.clip(wanted - there.cumsum(axis=1) + there, 0, there)
             )
-            links = take[take > 0], np.repeat(own[settled], (take > 0).sum(axis=1)), near[take > 0]
+            links = take[take > 0], np.repeat(own[complete], (take > 0).sum(axis=1)), near[take > 0]
             found.append([part.astype(np.int32) for part in links])
             # Ties that are all kept can come to far more links than k for each point.
             held += len(links[0])
             check_memory(held, _LINK_BYTES * held, "Choose a smaller k, or ties='break'.")
-        pending, width = np.concatenate(unsettled), 2 * width
+        pending, width = np.concatenate(incomplete), 2 * width
     take, own, near = map(np.concatenate, zip(*found, strict=True))
     return sparse.csr_array((take, (own, near)), shape=(len(sites), len(sites)))
 
@@ -71,20 +73,19 @@ def nearest(points: Points, k: int, ties: str) -> Sparse:
     if len(first) < n and points.ids is not None:
         order = order[np.lexsort((np.argsort(points.ids.argsort())[order], site))]
 
-    links = _pools(_nearest_sites(xyz[first], sizes, k + 1, points.rounding, all_ties), first, sizes, points)[
-        site
-    ]
+    taken = _nearest_sites(xyz[first], sizes, k + 1, points.rounding, all_ties)
+    links = _candidates(taken, first, sizes, points)[site]
     rows = row_of_entries(links)
-    # Each pool has one point to spare: the point itself or, at a site too crowded to hold it, the last.
-    spare = np.arange(n)
+    # Of the k + 1 candidates, drop the point itself or, if more than k + 1 points coincide, the last.
+    dropped = np.arange(n)
     if points.ids is not None and not all_ties:
-        spare = np.minimum(spare, first[site] + k)
-    wanted = links.indices != spare[rows]
+        dropped = np.minimum(dropped, first[site] + k)
+    wanted = links.indices != dropped[rows]
     return ones(order[rows[wanted]], order[links.indices[wanted]], n)
 
 
-def _pools(taken: Sparse, first: Array, sizes: Array, points: Points) -> Sparse:
-    """For each site, the points that are taken from the sites near it."""
+def _candidates(taken: Sparse, first: Array, sizes: Array, points: Points) -> Sparse:
+    """For each site (a distinct location), the points that may be its neighbours."""
     n = len(points.xyz)
     # Without ids nothing tells coincident points apart, so they are taken together.
     counts = sizes[taken.indices] if points.ids is None else taken.data

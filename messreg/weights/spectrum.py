@@ -14,7 +14,7 @@ from messreg._typing import Array, Sparse
 # Up to this size all eigenvalues cost less than a few factorisations.
 EIGEN_LIMIT = 300
 # Up to this size they take seconds, and serve where the iterations fail.
-_LAST_RESORT = 2500
+_DENSE_LIMIT = 2500
 _MAX_SHIFTS = 100
 
 
@@ -62,7 +62,7 @@ class Spectrum:
                 return float(np.abs(found).max())
             if (self._matrix != self._matrix.T).nnz == 0:
                 return max(self.largest_real, -self.smallest_real)
-            self._check_last_resort()
+            self._check_dense_limit()
         return float(np.abs(self.values).max())
 
     @cached_property
@@ -104,15 +104,15 @@ class Spectrum:
         return values.real[np.abs(values.imag) <= 1e-7 * self._bound]
 
     def _outermost_real(self, side: int) -> float:
-        """How far from 0 the real eigenvalues reach on one side."""
+        """How far from 0 the real eigenvalues extend on one side."""
         if self._n > EIGEN_LIMIT and not self.is_one_sided:
-            # The more links a unit has, the dearer are the factorisations that come next.
+            # The more links a unit has, the more expensive are the factorisations that come next.
             found = self._arnoldi("LR" if side > 0 else "SR", 300 if self._matrix.nnz > 50 * self._n else 30)
             if len(real := self._real(found)):
                 return float((side * real).max(initial=0))
-            if (reach := self._walk_inward(side)) is not None:
-                return reach
-            self._check_last_resort()
+            if (extreme := self._shift_invert(side)) is not None:
+                return extreme
+            self._check_dense_limit()
         return float((side * self._real(self.values)).max(initial=0))
 
     def _arnoldi(self, which: str, restarts: int) -> Array:
@@ -124,7 +124,7 @@ class Spectrum:
         except ArpackError:
             return np.empty(0)
 
-    def _walk_inward(self, side: int) -> float | None:
+    def _shift_invert(self, side: int) -> float | None:
         """
         Move a shift along the real axis, from beyond the spectrum, until it meets an eigenvalue.
 
@@ -153,8 +153,8 @@ class Spectrum:
                 return 0.0
         return None
 
-    def _check_last_resort(self) -> None:
-        if self._n > _LAST_RESORT:
+    def _check_dense_limit(self) -> None:
+        if self._n > _DENSE_LIMIT:
             raise UnknownEigenvalue(
                 "The outermost eigenvalues of these weights lie too close together to be found."
             )

@@ -1,7 +1,5 @@
 """The spatial lag of a user's values."""
 
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,9 +70,3 @@ def test_a_formula_cannot_lag_by_id(term):
         SAR.from_formula(f"HOVAL ~ {term}", DATA, W=W, eval_env={"w": W})
     res = SAR.from_formula(f"HOVAL ~ {term}", DATA, W=W, eval_env={"w": Weights(W.sparse)}).fit()
     assert_allclose(res.model.exog[:, 1], LAGS["INC"])
-
-
-def test_the_example_in_the_docstring():
-    # doctest passes over the methods of a class that names another module as its own.
-    (example,) = doctest.DocTestFinder().find(Weights.lag, globs={"Weights": Weights, "pd": pd})
-    assert tuple(doctest.DocTestRunner().run(example)) == (0, 2)

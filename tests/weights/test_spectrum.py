@@ -42,10 +42,10 @@ def test_outermost_eigenvalues_are_the_dense_ones(name, monkeypatch):
     real = values.real[np.abs(values.imag) < 1e-9]
     expected = [real.min(initial=0), real.max(initial=0)]
     assert_allclose(Spectrum(matrix).radius, np.abs(values).max(), rtol=1e-9)
-    monkeypatch.setattr(spectrum, "_LAST_RESORT", 0)
+    monkeypatch.setattr(spectrum, "_DENSE_LIMIT", 0)
     found = Spectrum(matrix)
     assert_allclose([found.smallest_real, found.largest_real], expected, atol=1e-9)
-    assert_allclose([-found._walk_inward(-1), found._walk_inward(1)], expected, atol=1e-9)
+    assert_allclose([-found._shift_invert(-1), found._shift_invert(1)], expected, atol=1e-9)
 
 
 def test_an_odd_ring_has_no_negative_eigenvalue():
@@ -74,7 +74,7 @@ def test_a_bound_never_passes_for_an_eigenvalue(monkeypatch):
     monkeypatch.setattr(spectrum, "eigs", fail)
     strip = MATRICES["strip"]
     assert_allclose(Matrix(strip).smallest_real, np.linalg.eigvals(strip.toarray()).real.min())
-    monkeypatch.setattr(spectrum, "_LAST_RESORT", 0)
+    monkeypatch.setattr(spectrum, "_DENSE_LIMIT", 0)
     with pytest.warns(SpatialInputWarning, match="The bound -1 is used instead"):
         assert_allclose(Matrix(strip).smallest_real, -1)
     with pytest.raises(ValueError, match=r"too close together.*standardize='row'"):

@@ -22,14 +22,14 @@ from messreg.weights.files.text import (
 from messreg.weights.ids import show, some
 
 
-def _cut_off(rows: Array, columns: Array, n: int) -> Array:
-    """The units whose lines seem lost: they are only pointed at, while all other links run both ways."""
-    silent = np.bincount(rows, minlength=n) == 0
-    if silent.sum() >= 2:
-        complete = ~silent[columns] & (rows != rows[-1]) & (columns != rows[-1]) & (rows != columns)
+def _truncated_units(rows: Array, columns: Array, n: int) -> Array:
+    """The units that appear only as neighbours, although all other links run both ways."""
+    has_no_line = np.bincount(rows, minlength=n) == 0
+    if has_no_line.sum() >= 2:
+        complete = ~has_no_line[columns] & (rows != rows[-1]) & (columns != rows[-1]) & (rows != columns)
         i, j = rows[complete], columns[complete]
         if len(i) >= 10 and np.array_equal(np.sort(i * n + j), np.sort(j * n + i)):
-            return np.flatnonzero(silent)
+            return np.flatnonzero(has_no_line)
     return np.array([], dtype=int)
 
 
@@ -60,10 +60,11 @@ def read(file: File, kernel: bool = False) -> Contents:
     unlisted = 0 if n is None else n - len(ids)
     if not 0 <= unlisted <= MAX_UNLISTED:
         raise ValueError(f"line {top}: the header counts {n:,} units, but the links name {len(ids):,}.")
-    if len(lost := _cut_off(rows, columns, len(ids))):
+    if len(missing := _truncated_units(rows, columns, len(ids))):
         raise ValueError(
             f"line {numbers[-1]}: the file seems truncated, since its links run both ways except to "
-            f"{some(ids.values[lost])}, which have no lines. If that is meant, add a line 'id id 0' for each."
+            f"{some(ids.values[missing])}, which have no lines. "
+            "If that is meant, add a line 'id id 0' for each."
         )
     if kernel and values[rows == columns].any():
         values[rows == columns] = 0
