@@ -32,6 +32,7 @@ class Autoregressive(Family):
     """The family I − Σ θ_j W_j, on the region around 0 where it is invertible."""
 
     is_constant = False
+    sign = -1.0
 
     def __init__(self, matrices: Sequence[Matrix]) -> None:
         self.matrices = tuple(matrices)

@@ -55,11 +55,27 @@ class Family:
         For each parameter, a change that alters the filter markedly.
     is_constant : bool
         Whether ∂_jF F⁻¹ is the j-th matrix at every θ.
+    sign : float
+        F is I + sign × Σ θ_j W_j, to first order.
+    root_weights : ndarray or None
+        The diagonal of D, in an error filter that is D where its parameters are 0.
     """
 
     matrices: tuple[Matrix, ...] = ()
     scale: Array = np.empty(0)
     is_constant = True
+    sign = 1.0
+    root_weights: Array | None = None
+
+    @property
+    def spatial(self) -> Family:
+        """The factor that the weights matrices make, whose parameters come first."""
+        return self
+
+    @property
+    def outer(self) -> Family:
+        """The factor that acts after that one, on all the rows at once."""
+        return Family()
 
     @property
     def size(self) -> int:
@@ -74,6 +90,22 @@ class Family:
     def at(self, theta: Array, tolerance: float = PRECISE) -> Filter:
         """Return the filter at θ, with series cut at the relative error ``tolerance``."""
         return Filter()
+
+    def on(self, matrix: Matrix) -> Family:
+        """Return the same kind of family, with another matrix in place of its one."""
+        return type(self)([matrix]) if self.matrices else self  # type: ignore[call-arg]
+
+    def weigh(self, block: Array, inverse: bool = False) -> Array:
+        """Return D times a block."""
+        return block
+
+    def beyond_weights(self, theta: Array, tolerance: float = PRECISE) -> Filter:
+        """Return F(θ)D⁻¹."""
+        return self.at(theta, tolerance)
+
+    def serves_each_period(self, n: int) -> bool:
+        """Whether a panel's filter is the same one on the n units in every period."""
+        return all(matrix.n == n for matrix in self.matrices)
 
     def contains(self, theta: Array) -> bool:
         """Whether a search may go to θ."""

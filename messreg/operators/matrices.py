@@ -46,6 +46,12 @@ class Matrix:
             return block
         return (self.form(transpose) @ block.reshape(self.n, -1)).reshape(block.shape)
 
+    def on_rows(self, rows: int) -> Sparse:
+        """Return the matrix that acts so on each period of a stack of this many rows."""
+        if rows == self.n:
+            return self.csr
+        return sparse.csr_array(sparse.kron(self.csr, sparse.eye_array(rows // self.n), format="csr"))
+
     @cached_property
     def flipped(self) -> Sparse:
         """The transpose, stored by rows."""

@@ -138,6 +138,20 @@ class Ladder:
         """Whether some units have so many neighbours that no colouring keeps them apart."""
         return bool(np.diff(self._graph.indptr).max() > 64)
 
+    def of_groups(self, count: int, members: Callable[[], Sparse]) -> Ladder:
+        """Return the probes on some groups of the units, given as a matrix of groups by units."""
+
+        def graph() -> list[Sparse]:
+            inside = sparse.csr_array(members())
+            return [sparse.csr_array((inside + inside @ self._graph) @ inside.T)]
+
+        return Ladder(count, graph)
+
+    def like(self, probes: Probes, multiple: int = 1) -> Probes:
+        """Return the rung that has some multiple of the colours of another ladder's."""
+        colours = min(multiple * probes.width, _MOST_COLOURS)
+        return self.exact if probes.exact else next(self.climb(colours), self.exact)
+
     def climb(self, colours: int) -> Iterator[Probes]:
         """Yield the rungs from this many colours up, ending with the identity where it is affordable."""
         while 3 * colours < self.n and colours <= _MOST_COLOURS:

@@ -54,11 +54,15 @@ class Operand:
 
         return threads.remembered(self._forms, (transpose, single, divisor), make)
 
+    def product(self, block: Array, transpose: bool = False) -> Array:
+        """Return A, which need not be square, times a block."""
+        return self.form(transpose, is_single(block), 1.0) @ block
+
     def times(self, block: Array, transpose: bool = False) -> Array:
         """Return A times a block, or times each period of a stack."""
-        if block.size == 0:
-            return block
-        return (self.form(transpose, is_single(block), 1.0) @ block.reshape(self.n, -1)).reshape(block.shape)
+        return (
+            self.product(block.reshape(self.n, -1), transpose).reshape(block.shape) if block.size else block
+        )
 
     def _metric(self, count: int) -> Array:
         """Return R, such that ‖Rc‖ is the size of Σ c_k (A / norm)ᵏ on noise, on ones and on the disc."""
