@@ -11,10 +11,10 @@ from statsmodels.regression.linear_model import OLS
 
 from messreg._options import check_option
 from messreg._typing import Array, Sparse
+from messreg.inputs.effects import EffectNames
 from messreg.inputs.sample import Sample, align_cross_section, align_panel
-from messreg.operators.blocks import indicators, inner
-from messreg.operators.filters import Family
-from messreg.operators.projection import FixedEffects
+from messreg.operators.blocks import inner
+from messreg.operators.effects import Effects
 
 _TESTS = ["moran", "lm_error", "lm_lag", "robust_lm_error", "robust_lm_lag", "lm_joint"]
 
@@ -125,15 +125,12 @@ class _Effects:
     """An orthonormal basis U of a panel's dummies, which may be none, kept as sparse factors."""
 
     def __init__(self, sample: Sample, kind: str | None) -> None:
-        rows = len(sample.unit)
-        self.units, self.periods = sparse.csr_array((rows, 0)), sparse.csr_array((rows, 0))
-        self.remove, self.rank = lambda block: block, 0
-        if kind is not None:
-            effects = FixedEffects(sample.unit, sample.period, kind, Family())
-            self.remove, self.rank = effects.plain.apply, effects.rank
-            if effects.units is not None:
-                self.units = effects.units @ sparse.diags_array(effects.counts**-0.5)
-            self.periods = indicators(sample.period)[:, effects.free_periods]
+        terms = EffectNames.of({"effects": kind}).terms(sample.unit, sample.period)
+        effects, empty = Effects(terms, sample.unit, sample.period), sparse.csr_array((len(sample.unit), 0))
+        self.remove, self.rank = effects.within, effects.rank
+        self.units, self.periods = (
+            (effects.span.leading.columns, effects.span.others) if terms else (empty, empty)
+        )
 
     def traces(self, doubled: Sparse, more: Array) -> tuple[float, float]:
         """Return tr QD / 2 and tr QDQD / 2, where Q also removes some columns that are orthogonal to U."""

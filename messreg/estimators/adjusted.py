@@ -31,7 +31,7 @@ def solve(problem: Problem, run: Run, correction_of: type[Correction]) -> Estima
     said = len(run.cautions)
     while True:
         estimate = _first_root(problem, run, correction_of)
-        if not (isinstance(problem, HolesProblem) and problem.narrow(estimate.theta)):
+        if not problem.narrow(estimate.theta):
             return estimate
         del run.cautions[said:]
 
@@ -65,10 +65,12 @@ def _starts(correction: Correction, run: Run) -> Iterator[tuple[Estimate, bool]]
     for estimate in _maxima(problem, run):
         yield estimate, True
         # With fixed effects the highest maximum need not be the one near the truth.
-        if not _is_static_panel(problem):
+        if not _is_static_with_effects(problem):
             break
     # Nor need there be one: the effects' bias can tilt the likelihood into a ridge that never turns.
-    for theta in [system.typical()] if is_holed else system.starts(many=False) * _is_static_panel(problem):
+    for theta in (
+        [system.typical()] if is_holed else system.starts(many=False) * _is_static_with_effects(problem)
+    ):
         yield Estimate(np.zeros(problem.k), theta, np.nan), False
 
 
@@ -104,8 +106,9 @@ def _maxima(problem: Problem, run: Run) -> Iterator[Estimate]:
         yield at_summit(problem, summit, None if summit.converged else failure)
 
 
-def _is_static_panel(problem: Problem) -> bool:
-    return problem.effects is not None and problem.system.lag is None
+def _is_static_with_effects(problem: Problem) -> bool:
+    """Whether effects or holes take degrees of freedom from a model without time lags."""
+    return problem.df < problem.rows and not problem.system.lags
 
 
 class _Path:
@@ -128,12 +131,12 @@ class _Path:
         end, squares, failure = self.end, problem.squares(theta), None
         assert end is not None
         if end.reached < 1 or (
-            _is_static_panel(problem) and np.linalg.eigvals(end.jacobian).real.max(initial=-1) >= 0
+            _is_static_with_effects(problem) and np.linalg.eigvals(end.jacobian).real.max(initial=-1) >= 0
         ):
             reason = "ran out of iterations" if end.iterations >= run.maxiter else "folds back"
             where = f"{reason} at {np.floor(100 * end.reached):.0f}% of the bias correction"
             origin = "the likelihood's maximum" if self.is_maximum else "a simpler estimate"
-            more = "regressors" if problem.effects is None else "regressors or waves"
+            more = "regressors or waves" if problem.effects.is_panel else "regressors"
             failure = (
                 f"No root of the estimating equations was found: the path from {origin} "
                 f"{where if end.reached < 1 else 'ends at a saddle'}. "
@@ -212,18 +215,12 @@ def adjusted_score(problem: Problem, point: Estimate, run: Run) -> Array:
 def covariance(correction: Correction, point: Estimate, run: Run, variance_of: Variance, form: str) -> Array:
     """Return the "sandwich" J⁻¹ΩJ⁻ᵀ, or the inverse of its "bread" −J or of its "filling" Ω."""
     problem = correction.problem
-    if isinstance(problem, HolesProblem) and point.state is None:
+    if point.state is None:
         problem.narrow(point.theta)
     if form == "bread":
         return symmetric(invert(-correction.jacobian(point, run)))
     jacobian = None if form == "filling" else correction.jacobian(point, run)
-    if isinstance(problem, HolesProblem):
-        problem.factorise(point.theta)
-        if problem.is_blurred(point.theta):
-            run.cautions.append(
-                "The parameter of W is so near 0 that, with this many holes, its standard error may be "
-                "rounding error. Leave W out, which changes the other estimates very little."
-            )
+    run.cautions += problem.prepare_covariance(point.theta)
     variance = variance_of(correction, point, run)
 
     def compute(probes: Probes) -> Array:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.problem import Problem
 from messreg.operators.probes import Probes
+
+if TYPE_CHECKING:
+    from messreg.estimators.problem import Problem
 
 
 class Forms:
@@ -20,13 +24,14 @@ class Forms:
 
     def __init__(self, problem: Problem, theta: Array, probes: Probes, enough: float) -> None:
         tolerance = probes.tolerance(enough)
-        self.problem, self.filters = problem, problem.system.at(theta, tolerance)
+        self.problem, self.theta, self.tolerance = problem, theta, tolerance
+        self.filters = problem.system.at(theta, tolerance)
         self.projection = problem.projection(theta, tolerance, probes.exact)
         self.dtype = float if probes.exact or not problem.allows_single else np.float32
 
     def project(self, block: Array) -> Array:
         """Return Q times a block."""
-        return block if self.projection is None else self.projection.apply(block)
+        return self.projection.apply(block)
 
     def responses(self, block: Array, transpose: bool = False) -> list[Array]:
         """Return each B, which takes errors to the regressor that they give a parameter, times a block."""

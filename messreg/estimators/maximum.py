@@ -41,7 +41,7 @@ def maximise(problem: Problem, run: Run) -> Estimate:
 def maxima(problem: Problem, run: Run, roughly: bool = False) -> Iterator[Estimate]:
     """Yield the likelihood's maxima, highest first; ``roughly`` is near enough to start another estimator."""
     system = problem.system
-    starts = system.starts(many=problem.is_small and (system.lag is not None or system.commutes))
+    starts = system.starts(many=problem.is_small and (bool(system.lags) or system.commutes))
     # S and R of one matrix can count only through their product. A search would drift along that ridge
     # until rounding made it look like a peak, so it is looked for where all the digits are still there.
     if len(starts) > 1 and system.commutes and np.abs(_curvatures(problem, starts[0])).min() < _FLAT:

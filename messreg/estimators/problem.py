@@ -4,19 +4,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import EXACT_CROSS_SECTION, EXACT_PANEL_ROWS, FINE, MANY_ROWS, ROUGH, TIGHT
+from messreg.estimators import traces
+from messreg.estimators.accuracy import (
+    EXACT_CROSS_SECTION,
+    EXACT_PANEL_ROWS,
+    FINE,
+    MANY_ROWS,
+    PROBED,
+    ROUGH,
+    TIGHT,
+)
+from messreg.estimators.dynamic.responses import Responses
+from messreg.estimators.forms import Forms
 from messreg.estimators.system import Filters, System
-from messreg.operators.balanced import BalancedEffects
 from messreg.operators.blocks import qr_triangle
+from messreg.operators.effects import Effects
 from messreg.operators.filters import PRECISE, Filter, Images
-from messreg.operators.matrices import Matrix
-from messreg.operators.probes import Ladder
-from messreg.operators.projection import FixedEffects
+from messreg.operators.lag import in_order
+from messreg.operators.matrices import TINY, Matrix
+from messreg.operators.probes import Probes
+from messreg.operators.projection import Projection
+
+# Effects of so few columns are cheaper to visit one by one than to probe.
+FEW_COLUMNS = 64
 
 
 @dataclass(frozen=True)
@@ -38,10 +52,42 @@ class Instruments:
     matrices: tuple[Matrix, ...] = ()
 
 
-class Problem:
-    """A cross-section or static panel.
+@dataclass(frozen=True)
+class Waves:
+    """What a dynamic panel knows beyond its equations' rows.
 
-    The regressors are replaced by ``x``, a combination of them that is orthonormal once the effects are
+    Attributes
+    ----------
+    outcomes : ndarray
+        Those of the n units in all the waves, of which the first ``initial`` have no equation.
+    first_change : ndarray
+        X₁ − X₀, which may be unknown.
+    rank : ndarray
+        Each unit's place in the first matrix given.
+    """
+
+    outcomes: Array
+    initial: int
+    first_change: Array
+    rank: Array
+
+    @property
+    def difference_weight(self) -> Array:
+        """The inverse covariance of a unit's first-differenced errors, over σ²."""
+        m = self.outcomes.shape[1] - self.initial - 1
+        return np.linalg.inv(2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
+
+    def lagged(self, distance: int) -> Array:
+        """Return y of some periods before, less its unit means, which keeps the digits that levels cost."""
+        waves = self.outcomes[:, self.initial - distance : self.outcomes.shape[1] - distance]
+        return (waves - waves.mean(axis=1, keepdims=True)).ravel()
+
+
+class Problem:
+    """Any model on the rows that have an equation, with any effects.
+
+    The filters act on all the rows; or on one period, where the rows run unit by unit. The regressors are
+    replaced by ``x``, a combination of them that is orthonormal once it is weighted and the effects are
     removed. Its coefficients γ give β = ``basis`` γ, so no estimator depends on their units or collinearity.
     """
 
@@ -50,18 +96,11 @@ class Problem:
     allows_single = True
     instruments = Instruments()
 
-    def __init__(
-        self,
-        system: System,
-        y: Array,
-        exog: Array,
-        ladder: Ladder,
-        effects: FixedEffects | BalancedEffects | None = None,
-    ):
-        self.system, self.y, self.ladder, self.effects = system, y, ladder, effects
-        self.rows, self.k = exog.shape
-        centred = self.centre(exog)
-        self.triangle = qr_triangle(centred)
+    def __init__(self, system: System, y: Array, exog: Array, effects: Effects, waves: Waves | None = None):
+        self.system, self.y, self.effects, self.waves = system, y, effects, waves
+        self.ladder, (self.rows, self.k) = effects.ladder, exog.shape
+        centred = effects.centre(exog)
+        self.triangle = qr_triangle(system.error.weigh(centred))
         # NumPy's, since waking the threads of SciPy's own BLAS would slow every product that follows.
         self.basis = np.linalg.inv(self.triangle)
         # Stored by columns, which BLAS combines several times faster when they are few.
@@ -69,35 +108,59 @@ class Problem:
         self.centred_x = self.x if centred is exog else centred @ self.basis
         self._sides: dict[tuple[bytes, float], ErrorSide] = {}
         self._last: Squares | None = None
-        # A dynamic panel's tr Wᵏ, by the number of probes.
-        self.power_traces: dict[int, Array] = {}
         # Whether Q and each A are the same at all values of S's parameters.
-        self.is_constant = system.lag is None and system.outcome.is_constant
+        self.is_constant = not system.lags and system.outcome.is_constant
 
     @cached_property
-    def _outcome(self) -> Images:
-        return self.system.outcome.images(self.y, self.allowing(TIGHT))
+    def within_x(self) -> Array:
+        """The orthonormal regressors: ``x`` weighted, and without the effects."""
+        return self.system.error.weigh(self.centred_x)
+
+    @cached_property
+    def _images(self) -> list[Images]:
+        """The functions that give Sy and each L_j y₋ⱼ."""
+        tolerance, waves = self.allowing(TIGHT), self.waves
+        lags = [lag.images(waves.lagged(lag.distance), tolerance) for lag in self.system.lags if waves]
+        return [self.system.outcome.images(self.y, tolerance), *lags]
 
     def release(self) -> None:
         """Free what was kept to speed up a search."""
-        self._sides, self._last, self.power_traces = {}, None, {}
-        for name in ("_outcome", "_lagged"):
-            self.__dict__.pop(name, None)
+        self._sides, self._last = {}, None
+        self.__dict__.pop("_images", None)
+
+    def narrow(self, theta: Array) -> bool:
+        """Drop the columns of Q that vanish at θ, until the release. Return whether there were any."""
+        return False
+
+    def prepare_covariance(self, theta: Array) -> list[str]:
+        """Make ready for a covariance at θ, and return the warnings that it deserves."""
+        return []
 
     @property
     def likelihood_df(self) -> int:
-        """The number of observations in the likelihood."""
-        return self.rows
+        """The number of observations in the likelihood. A dynamic panel's is that of the differences."""
+        return self.rows - (self.ladder.n if self.system.lags else 0)
 
     @property
     def df(self) -> int:
-        """The number of observations less the fixed effects."""
-        return self.rows - (0 if self.effects is None else self.effects.rank)
+        """N₁ = tr Q: the number of observations less the effects."""
+        return self.rows - self.effects.rank
 
     @property
     def is_small(self) -> bool:
         """Whether exact traces are cheap."""
-        return self.rows <= (EXACT_CROSS_SECTION if self.effects is None else EXACT_PANEL_ROWS)
+        return self.rows <= (EXACT_PANEL_ROWS if self.effects.is_panel else EXACT_CROSS_SECTION)
+
+    def exact_probes(self) -> Probes | None:
+        """Return probes that are exact at little cost whatever the size, if there are any."""
+        if self.system.is_explicit and not self.effects.is_panel and not self.effects.rank:
+            return Probes.identity(self.rows, as_sparse=self.rows > TINY)
+        return None
+
+    @property
+    def has_cheap_bias(self) -> bool:
+        """Whether the exact `score_bias` costs little whatever the size."""
+        return self.effects.rank <= FEW_COLUMNS
 
     @property
     def is_thin(self) -> bool:
@@ -116,28 +179,48 @@ class Problem:
     @property
     def tolerance(self) -> float:
         """The error allowed in the residuals: looser where Q takes an iterative solve for each vector."""
-        is_direct = self.effects is None or self.is_small or self.effects.units_are_fixed
-        return self.allowing(TIGHT) if is_direct else FINE
+        return self.allowing(TIGHT) if self.is_small or self.effects.is_direct else FINE
 
-    def centre(self, block: Array) -> Array:
-        """Remove the unfiltered effects. That changes no residual, and saves the digits of large levels."""
-        return block if self.effects is None else self.effects.plain.apply(block)
+    def projection(self, theta: Array, tolerance: float = PRECISE, wide: bool = False) -> Projection:
+        """Return Q at θ."""
+        return self.effects.at(theta[self.system.of_error], tolerance, wide)
 
-    def projection(self, theta: Array, tolerance: float = PRECISE, wide: bool = False) -> Any:
-        """Return Q at θ, or None where nothing is left to remove after filtering."""
-        return None if self.effects is None else self.effects.at(theta[self.system.of_error], tolerance, wide)
+    def _copies(self, rows: int) -> int:
+        """Return how many times the spatial filters are repeated in so many rows."""
+        return rows // self.system.matrices[0].n if self.system.matrices else 1
 
     def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
         """Return the Jacobian term of the likelihood, and its gradient."""
-        return self.system.logdet(theta, rough)
+        return self.system.logdet(theta, rough, self._copies(self.likelihood_df))
 
     def level(self, theta: Array) -> tuple[Array, list[Array]]:
-        """Return Sy − Ly₋₁ and its derivatives."""
-        return self._outcome(theta[self.system.of_outcome])
+        """Return Fy = Sy − Σ L_j y₋ⱼ and its derivatives."""
+        places = [self.system.of_outcome, *self.system.of_lags]
+        (level, slopes), *lags = (images(theta[at]) for images, at in zip(self._images, places, strict=True))
+        for lagged, _ in lags:
+            level = level - lagged
+        return level, in_order(slopes, [[-slope for slope in own] for _, own in lags])
 
-    def responses(self, filters: Filters, projection: Any, block: Array, transpose: bool) -> list[Array]:
-        """Return B = −R ∂S S⁻¹R⁻¹ times a block, for each parameter of the outcome's filters."""
-        return [-image for image in filters.outcome_forms(block, transpose)]
+    def responses(
+        self, filters: Filters, projection: Projection, block: Array, transpose: bool
+    ) -> list[Array]:
+        """Return B = −R ∂𝐒 𝐒⁻¹R⁻¹ times a block, for each parameter of the outcome's filters."""
+        if not filters.lags:
+            return [-image for image in filters.outcome_forms(block, transpose)]
+        stack, responses = block.reshape(self.ladder.n, self.effects.n_periods, -1), Responses(filters)
+        images = responses.transposed(stack) if transpose else responses.apply(stack)
+        return [image.reshape(block.shape) for image in images]
+
+    def score_bias(self, theta: Array, probes: Probes) -> Array:
+        """Return −tr A less the slope of `logdet`: what restores the zero mean of the score of θ."""
+        forms = Forms(self, theta, probes, PROBED)
+        total = traces.trace_losses(forms, forms.projection.factors(probes, forms.dtype))
+        # A dynamic panel's likelihood has one period's determinant fewer than its rows have.
+        return total + self.system.logdet(theta)[1] if self.system.lags else total
+
+    def diagonals(self, theta: Array, probes: Probes) -> Array:
+        """Return diag A for each parameter in θ, and then diag Q, as columns."""
+        return traces.diagonals(Forms(self, theta, probes, PROBED), probes)
 
     def side(self, theta: Array, tolerance: float) -> ErrorSide:
         """Return the filtered regressors, which depend on R's parameters alone."""
@@ -146,7 +229,7 @@ class Problem:
         if key not in self._sides:
             filter_, projection = self.system.error.at(own, tolerance), self.projection(theta, tolerance)
             design = filter_.apply(self.centred_x)
-            if projection is not None and len(own):
+            if len(own):
                 design = projection.apply(design)
             if len(self._sides) > 2:
                 del self._sides[next(iter(self._sides))]
@@ -169,17 +252,17 @@ class ErrorSide:
     """R, Q, the ``design`` QRX, and the inverse of its cross-product."""
 
     filter: Filter
-    projection: Any
+    projection: Projection
     design: Array
     inverse: Array
 
     def project(self, block: Array) -> Array:
         """Return Q times a block."""
-        return block if self.projection is None else self.projection.apply(block)
+        return self.projection.apply(block)
 
 
 class Squares:
-    """The residuals e = QR(Sy − Ly₋₁ − Xβ) at one θ.
+    """The residuals e = QR(Fy − Xβ) at one θ.
 
     Attributes
     ----------
@@ -193,7 +276,7 @@ class Squares:
         self._error, self._x, self._effects = problem.system.error, problem.centred_x, problem.effects
         self.side = side = problem.side(theta, ROUGH if rough else problem.tolerance)
         self.level, self.level_slopes = problem.level(theta)
-        self._centred = problem.centre(self.level)
+        self._centred = problem.effects.centre(self.level)
         residual = side.filter.apply(self._centred)
         if self._error.size:
             residual = side.project(residual)
@@ -235,9 +318,9 @@ class Squares:
         """Return the derivatives of −e'e/2 in θ."""
         errors, filter_ = self.errors(gamma), self.side.filter
         back = filter_.apply(errors, True)
-        if self._effects is not None:
-            back = self._effects.plain.apply(back)
-        if self._effects is not None or self._error.is_constant:
+        # R'e is orthogonal to the effects, and what rounding leaves of them would meet y's large levels.
+        back = self._error.weigh(self._effects.plain.apply(self._error.weigh(back, inverse=True)))
+        if self._effects.rank or self._error.is_constant:
             parts = filter_.relative(errors)
         else:
             parts = filter_.derivatives(self._centred - self._x @ gamma)

@@ -48,10 +48,16 @@ def variance_parts(problem: Problem, point: Estimate) -> Callable[[Probes], tupl
     return compute
 
 
+def power_sums(block: Array, rest: Array, unsigned: Array) -> tuple[float, float]:
+    """Return Σ Q_ij³ and Σ Q_ij⁴ from some probes V, from QV, and from Q|V|, which gives the signs."""
+    square = rest * rest
+    return inner(square, np.where(block == 0, unsigned, rest * block)), inner(square, square)
+
+
 def _on_rows(problem: Problem, probes: Probes) -> Probes:
     """Turn probes on the units into probes on the rows, in which no two rows of a unit share a column."""
     effects = problem.effects
-    if effects is None:
+    if not effects.is_panel:
         return probes
     if probes.exact or problem.rows < _SHARE_FROM:
         return probes.for_cells(effects.unit, effects.period)
@@ -66,7 +72,7 @@ def _sums(problem: Problem, theta: Array, probes: Probes) -> list:
     if probes.as_sparse:
         return _explicit_sums(problem)
     forms, rows = Forms(problem, theta, probes, COARSE), _on_rows(problem, probes)
-    project, error = forms.project, forms.filters.error
+    project, error, has_effects = forms.project, forms.filters.error, problem.df < problem.rows
 
     def sums(block: Array) -> tuple:
         rest = project(block)
@@ -78,15 +84,14 @@ def _sums(problem: Problem, theta: Array, probes: Probes) -> list:
             [*(row_inner(block, part) / 2 for part in doubled), row_inner(block, rest)]
         )
         products = gram([*doubled, 2 * rest]) / 2
-        if forms.projection is None:
+        if not has_effects:
             return diagonals, products, np.empty((0, 0))
         noise = gram([project(image) for image in forms.responses(block - rest)])
-        square = rest * rest
-        # A row's large entries of Q are those of its own unit, which all carry that unit's sign.
-        return diagonals, products, noise, rows.sign @ row_inner(square, rest), inner(square, square)
+        unsigned = rest if rows.exact else problem.effects.plain.apply(np.abs(block))
+        return diagonals, products, noise, *power_sums(block, rest, unsigned)
 
     totals = rows.total(sums, dtype=forms.dtype)
-    return totals if forms.projection is not None else [*totals, problem.rows, problem.rows]
+    return totals if has_effects else [*totals, problem.rows, problem.rows]
 
 
 def _explicit_sums(problem: Problem) -> list:

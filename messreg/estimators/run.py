@@ -13,7 +13,6 @@ from messreg._typing import Array
 from messreg._warnings import warn
 from messreg.estimators.accuracy import ERROR_TOLERANCE, LOCAL_ROWS, LOCAL_SLACK
 from messreg.estimators.problem import Problem
-from messreg.operators.matrices import TINY
 from messreg.operators.probes import Ladder, Probes
 
 Value = TypeVar("Value")
@@ -97,15 +96,8 @@ class Run:
 
     def rungs(self, problem: Problem) -> Iterator[Probes]:
         """Yield ever finer probes on a problem's units."""
-        if problem.system.is_explicit and problem.effects is None:
-            return iter([Probes.identity(problem.rows, as_sparse=problem.rows > TINY)])
-        if (
-            problem.system.lag is not None
-            and not problem.system.matrices
-            and problem.df == problem.likelihood_df
-        ):
-            # Every operator is then a multiple of I, for which one column is exact.
-            return iter([Probes(np.zeros(problem.ladder.n, dtype=int), np.ones(problem.ladder.n), 1, True)])
+        if (probes := problem.exact_probes()) is not None:
+            return iter([probes])
         return self.climb(problem.ladder, problem.is_small, problem.rows)
 
     def climb(self, ladder: Ladder, is_small: bool, rows: int) -> Iterator[Probes]:
@@ -151,7 +143,7 @@ class Run:
         """Compute a covariance with finer and finer probes until its standard errors settle."""
         # A hub, or in a small sample any far-reaching dependence, leaves the error in a few large terms.
         # Two sets of probes can then agree by luck, so a third is asked unless they agree very closely.
-        wary = problem.rows < 20_000 and problem.effects is None
+        wary = problem.rows < 20_000 and not problem.effects.is_panel
         judge, slack = Agreement(), LOCAL_SLACK if falls_fast and problem.rows >= LOCAL_ROWS else 1
 
         def change(old: Array, new: Array) -> float:

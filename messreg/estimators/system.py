@@ -1,10 +1,10 @@
-"""The filters of one model, R (S y − L y₋₁ − Xβ − Cδ) = ε, as functions of one parameter vector θ."""
+"""The filters of one model, R (S y − Σ L_j y₋ⱼ − Xβ − Cδ) = ε, as functions of one vector θ."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,30 +13,24 @@ from messreg.operators.filters import PRECISE, Family, Filter
 from messreg.operators.lag import Lag
 from messreg.operators.matrices import Matrix, commute
 
-Item = TypeVar("Item")
-
 
 class System:
-    """The families of S (``outcome``), R (``error``) and, in a dynamic model, L (``lag``).
+    """The families of S (``outcome``), R (``error``) and, in a dynamic model, each L_j (``lags``).
 
-    θ holds the own lag, then S's parameters, L's spatial ones and R's. ``durbin`` is the matrix that lags
-    the regressors, if they have one of their own; it is in no filter.
+    θ holds the own lags, then S's parameters, the spatial ones of each L_j, and R's. ``durbin`` is the matrix
+    that lags the regressors, if they have one of their own; it is in no filter.
     """
 
     def __init__(
-        self, outcome: Family, error: Family, lag: Lag | None = None, durbin: Matrix | None = None
+        self, outcome: Family, error: Family, lags: Sequence[Lag] = (), durbin: Matrix | None = None
     ) -> None:
-        self.outcome, self.error, self.lag, self.durbin = outcome, error, lag, durbin
-        lags = 0 if lag is None else lag.size
-        self.size = outcome.size + error.size + lags
-        order = np.arange(self.size)
-        first = min(lags, 1)
-        self.of_outcome = order[first : first + outcome.size]
-        self.of_error = order[self.size - error.size :]
-        self.of_lag = np.r_[order[:first], order[first + outcome.size : self.size - error.size]]
+        self.outcome, self.error, self.lags, self.durbin = outcome, error, tuple(lags), durbin
+        edges = np.cumsum([len(lags), outcome.size, *(lag.spatial.size for lag in lags), error.size])
+        self.size = int(edges[-1])
+        own, self.of_outcome, *spatial, self.of_error = np.split(np.arange(self.size), edges[:-1])
+        self.of_lags = [np.r_[first, rest] for first, rest in zip(own, spatial, strict=True)]
         self._terms = [(outcome, self.of_outcome), (error, self.of_error)]
-        if lag is not None:
-            self._terms.append((lag, self.of_lag))
+        self._terms += zip(lags, self.of_lags, strict=True)
         self.scale = self._gather([family.scale for family, _ in self._terms])
         self.floor = self._gather([family.floor for family, _ in self._terms])
 
@@ -52,6 +46,11 @@ class System:
         return list(dict.fromkeys(matrix for family, _ in self._terms for matrix in family.matrices))
 
     @property
+    def carriers(self) -> list[Matrix]:
+        """The matrix of each spatial parameter of S and the L_j: those that carry an impact across units."""
+        return [matrix for family in (self.outcome, *self.lags) for matrix in family.matrices]
+
+    @property
     def first_matrix(self) -> Matrix | None:
         """The first of W, M and W_lag."""
         return next(iter([*self.outcome.matrices, *self.error.matrices, *self.matrices]), None)
@@ -64,13 +63,22 @@ class System:
     @cached_property
     def is_explicit(self) -> bool:
         """Whether G and H are just the weights matrices, as in a MESS whose matrices commute."""
-        return self.lag is None and self.outcome.is_constant and self.error.is_constant and self.commutes
+        return not self.lags and self.outcome.is_constant and self.error.is_constant and self.commutes
+
+    @cached_property
+    def spatial(self) -> System:
+        """S and the spatial factor of R alone, whose matrices G and H have the same diagonals as these."""
+        return System(self.outcome, self.error.spatial)
+
+    @cached_property
+    def of_spatial(self) -> Array:
+        """The places in θ of that system's parameters."""
+        return np.r_[self.of_outcome, self.of_error[: self.error.spatial.size]]
 
     def at(self, theta: Array, tolerance: float = PRECISE) -> Filters:
         """Return the filters at θ."""
-        lag = Filter() if self.lag is None else self.lag.at(theta[self.of_lag], tolerance)
-        outcome = self.outcome.at(theta[self.of_outcome], tolerance)
-        return Filters(outcome, self.error.at(theta[self.of_error], tolerance), lag, self)
+        outcome, error, *lags = (family.at(theta[place], tolerance) for family, place in self._terms)
+        return Filters(outcome, error, tuple(lags), self)
 
     def contains(self, theta: Array) -> bool:
         """Whether a search may go to θ."""
@@ -80,49 +88,45 @@ class System:
         """Return the scale on which the filters are smooth at θ."""
         return self._gather([family.room(theta[place]) for family, place in self._terms])
 
-    def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
-        """Return log det S + log det R, and its gradient."""
-        parts = [family.logdet(theta[place], rough) for family, place in self._terms[:2]]
-        return parts[0][0] + parts[1][0], self._gather([slope for _, slope in parts])
+    def logdet(self, theta: Array, rough: bool = False, copies: int = 1) -> tuple[float, Array]:
+        """Return log det S + log det R and its gradient, with some ``copies`` of the spatial filters."""
+        spatial, outer = np.split(theta[self.of_error], [self.error.spatial.size])
+        value, slope = self.outcome.logdet(theta[self.of_outcome], rough)
+        more, steeper = self.error.spatial.logdet(spatial, rough)
+        rest, last = self.error.outer.logdet(outer)
+        return copies * (value + more) + rest, self._gather([copies * slope, np.r_[copies * steeper, last]])
 
     def starts(self, many: bool) -> list[Array]:
         """Return starting points: several with both S and R, either of which can claim the dependence."""
         pairs = [(0.0, 0.0)]
         if self.outcome.size and self.error.size:
             pairs = [(0.0, 0.5), (0.75, -0.3), (-0.5, 0.75), *[(0.85, -0.8), (0.5, 0.5)] * many]
-        starts = []
-        for outcome, error in pairs:
-            parts = [self.outcome.guess(outcome), self.error.guess(error)]
-            if self.lag is not None:
-                parts.append(self.lag.start(0.5, -0.5 * outcome))
-            starts.append(self._gather(parts))
-        return starts
+        return [self._guess(outcome, error, 0.5, -0.5 * outcome, 0.0) for outcome, error in pairs]
 
     def typical(self) -> Array:
         """Return a θ with moderate dependence of every kind, at which nothing cancels by chance."""
-        parts = [self.outcome.guess(0.37), self.error.guess(0.29)]
-        if self.lag is not None:
-            parts.append(self.lag.start(0.53, 0.19 / self.lag.size))
-        return self._gather(parts) * (1 + 0.05 * np.sin(np.arange(self.size)))
+        lagged = 0.19 / (self.lags[0].size if self.lags else 1)
+        return self._guess(0.37, 0.29, 0.53, lagged, -0.3) * (1 + 0.05 * np.sin(np.arange(self.size)))
 
-
-def in_order(outcome: list[Item], lag: list[Item]) -> list[Item]:
-    """Arrange one item for each parameter of S and of L as θ has them."""
-    return [*lag[:1], *outcome, *lag[1:]]
+    def _guess(self, outcome: float, error: float, own: float, lagged: float, decay: float) -> Array:
+        """Return the θ that resembles these autoregressive coefficients, which shrink by ``decay`` a lag."""
+        lags = [lag.start(own * decay**j, lagged * decay**j) for j, lag in enumerate(self.lags)]
+        return self._gather([self.outcome.guess(outcome), self.error.guess(error), *lags])
 
 
 @dataclass(frozen=True)
 class Filters:
-    """S, R and L at one θ."""
+    """S, R and the L_j at one θ."""
 
     outcome: Filter
     error: Filter
-    lag: Filter
+    lags: tuple[Filter, ...]
     system: System
 
     def outcome_forms(self, block: Array, transpose: bool = False) -> list[Array]:
         """Return G_j = R ∂_jS S⁻¹R⁻¹ times a block, for each parameter of S."""
-        if self.system.commutes or not self.system.outcome.size:
+        system = self.system
+        if not system.outcome.size or (system.commutes and system.error.spatial is system.error):
             return self.outcome.relative(block, transpose)
         first, last = (
             (self.error.apply, self.error.solve) if transpose else (self.error.solve, self.error.apply)
@@ -133,6 +137,11 @@ class Filters:
         """Return each G_j, then each H_j = ∂_jR R⁻¹, times a block."""
         return self.outcome_forms(block, transpose) + self.error.relative(block, transpose)
 
-    def step(self, previous: Array, impulse: Array | float = 0.0) -> Array:
-        """Return next period's outcome, S⁻¹(L × previous + impulse)."""
-        return self.outcome.solve(self.lag.apply(previous) + impulse)
+    def carry(self, path: Sequence[Array], impulse: Array | float = 0.0, transpose: bool = False) -> Array:
+        """Return Σ L_j y₋ⱼ + impulse, after a ``path`` of outcomes that ends with last period's."""
+        parts = [lag.apply(past, transpose) for lag, past in zip(self.lags, path[::-1], strict=False)]
+        return sum(parts, impulse)  # type: ignore[arg-type]
+
+    def step(self, path: Sequence[Array], impulse: Array | float = 0.0, transpose: bool = False) -> Array:
+        """Return next period's outcome, which is S⁻¹ times that."""
+        return self.outcome.solve(self.carry(path, impulse, transpose), transpose)

@@ -10,6 +10,7 @@ import numpy as np
 from messreg._options import as_printed
 from messreg._typing import Array
 from messreg.inputs.columns import is_constant
+from messreg.inputs.effects import EffectNames
 from messreg.operators.blocks import qr_triangle
 from messreg.weights.ids import some
 
@@ -129,7 +130,7 @@ def _removal(columns: list[str], names: list[str], terms: dict[str, list[str]]) 
 
 
 def check_regressors(
-    x: Array, names: list[str], centre: Centre, effects: str | None, terms: dict[str, list[str]]
+    x: Array, names: list[str], centre: Centre, effects: EffectNames, terms: dict[str, list[str]]
 ) -> None:
     """Raise an error that names the regressors that the effects absorb, or that are collinear."""
     if not x.size:
@@ -138,20 +139,19 @@ def check_regressors(
     labels = np.array(names, dtype=object)
     if absorbed.any():
         removal = _removal(labels[absorbed].tolist(), names, terms)
-        if effects is None:
+        if not effects:
             raise ValueError(
                 f"The regressors {some(labels[absorbed], 10)} are 0 in every row used. {removal}."
             )
-        how = {"entity": "within units", "time": "within periods", "both": "other than by unit and by period"}
         raise ValueError(
-            f"The fixed effects absorb {some(labels[absorbed], 10)}: they do not vary {how[effects]}. "
+            f"The fixed effects absorb {some(labels[absorbed], 10)}: they do not vary {effects.variation}. "
             f"{removal}; or choose other effects."
         )
     if dependent.any():
         j = int(dependent.argmax())
         shares = np.abs(np.linalg.solve(triangle[:j, :j], triangle[:j, j]))
         parts = some(labels[:j][shares > 1e-6 * shares.max()], 10) + " and the fixed effects" * bool(effects)
-        advice = " For period dummies, use effects='both'." if effects == "entity" else ""
+        advice = " For period dummies, use effects='both'." if effects.entity and not effects.time else ""
         raise ValueError(
             f"The regressors are collinear: {names[j]!r} is a combination of {parts}. "
             f"{_removal(labels[dependent].tolist(), names, terms)}.{advice}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from messreg._kind import Kind
 from messreg._typing import Array, Sparse
+from messreg.inputs.effects import EffectNames
 from messreg.inputs.kernel_function import kernel_name, restored_kernel, stored_kernel
 from messreg.inputs.sample import Sample
 from messreg.operators.colouring import local_order
@@ -54,6 +56,16 @@ class Description:
     unused: list[tuple[list[str], list[float]]]
     endogenous: list[int] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
+
+    @cached_property
+    def effects(self) -> EffectNames:
+        """The model's effects."""
+        return EffectNames.of(self.settings)
+
+    @property
+    def lags(self) -> int:
+        """The number of time lags of the outcome, and so of first waves that have no equation."""
+        return self.settings.get("lags", 1) if self.kind.is_dynamic else 0
 
     @property
     def is_unobserved(self) -> bool:

@@ -25,7 +25,7 @@ def other_period_advice(about: Description) -> str | None:
     """Say what to do about a period that the sample lacks; None if the model can predict it."""
     if about.kind.is_dynamic:
         return "A dynamic model reaches later periods with forecast."
-    if about.settings["effects"] == "entity":
+    if not about.effects.time:
         return None
     return (
         "A period's effect is known only from its own outcomes. Give the rows the label of one of the fit's "

@@ -12,15 +12,16 @@ from scipy import linalg, sparse
 
 from messreg._typing import Array, Sparse
 from messreg.operators import threads
-from messreg.operators.balanced import BalancedProjection
 from messreg.operators.bidiagonal import BidiagonalFactor
 from messreg.operators.blocks import indicators
 from messreg.operators.colouring import neighbour_graph
 from messreg.operators.conjugate import solve_normal_equations
 from messreg.operators.filters import Filter
+from messreg.operators.kronecker import KroneckerProjection
+from messreg.operators.lag import in_order
 from messreg.operators.matrices import Matrix
 from messreg.operators.probes import Ladder, Probes
-from messreg.operators.projection import IterativeProjection, Projection
+from messreg.operators.projection import Projection
 
 # Up to this many entries the holes' columns are held whole, and factorised at every θ.
 DIRECT_ENTRIES = 600_000
@@ -35,8 +36,10 @@ class Holes:
     ----------
     dummies : sparse
         D: each cell that lacks a regressor, and its spatial lag if there are Durbin terms.
-    current, following : sparse
-        The rows in which each unknown outcome stands, as this period's and as last period's.
+    current : sparse
+        The row in which each unknown outcome stands as this period's.
+    following : sequence of sparse
+        For each time lag, the row in which it stands as that lag.
     unit, period : ndarray
         The codes of the rows.
     matrices : sequence of Matrix
@@ -47,14 +50,12 @@ class Holes:
         self,
         dummies: Sparse,
         current: Sparse,
-        following: Sparse,
+        following: Sequence[Sparse],
         unit: Array,
         period: Array,
         matrices: Sequence[Matrix],
     ) -> None:
-        self.dummies, self.current, self.following = (
-            sparse.csc_array(m) for m in (dummies, current, following)
-        )
+        self.dummies, self.current, *self.following = map(sparse.csc_array, (dummies, current, *following))
         self.unit, self.period, self.matrices = unit, period, matrices
         self.first_outcome: int = dummies.shape[1]
         self.size: int = self.first_outcome + current.shape[1]
@@ -63,12 +64,12 @@ class Holes:
     def keeping(self, kept: Array) -> Holes:
         """Return the holes with only some columns."""
         dummies, outcomes = kept[: self.first_outcome], kept[self.first_outcome :]
-        parts = self.dummies[:, dummies], self.current[:, outcomes], self.following[:, outcomes]
-        return Holes(*parts, self.unit, self.period, self.matrices)
+        current, *following = (part[:, outcomes] for part in (self.current, *self.following))
+        return Holes(self.dummies[:, dummies], current, following, self.unit, self.period, self.matrices)
 
     def touched(self, codes: Array) -> Sparse:
         """Return, for each column, which units or periods its rows have."""
-        columns = sparse.hstack([abs(self.dummies), self.current + self.following], format="csc")
+        columns = sparse.hstack([abs(self.dummies), sum(self.following, self.current)], format="csc")
         return sparse.csr_array(columns.T @ indicators(codes))
 
     @cached_property
@@ -95,7 +96,7 @@ class Holes:
                 near = near + near @ neighbour_graph(links)
             pairs = sparse.coo_array(near @ near.T)
             # Holes of periods that lie apart meet only in their units' means.
-            apart = np.abs(self.first[pairs.row] - self.first[pairs.col]) > bool(self.following.nnz)
+            apart = np.abs(self.first[pairs.row] - self.first[pairs.col]) > len(self.following)
             pairs.data[apart] /= self.periods.shape[1]
             return [sparse.csr_array(pairs)]
 
@@ -130,7 +131,7 @@ class Root:
         return block
 
 
-class HoleProjection:
+class HoleProjection(Projection):
     """Q = Q₀ − YY⁺ for Y = Q₀R[D, FE], at one θ.
 
     Few columns are factorised. Many are solved for by conjugate gradients, from a ``root``.
@@ -141,21 +142,28 @@ class HoleProjection:
     def __init__(
         self,
         holes: Holes,
-        filters: tuple[Filter, Filter, Filter],
-        effects: Projection | IterativeProjection | BalancedProjection,
+        filters: tuple[Filter, Sequence[Filter], Filter],
+        effects: Projection,
         tolerance: float,
     ) -> None:
         self.holes, self.effects, self.tolerance = holes, effects, tolerance
-        self.outcome, self.lag, self.error = filters
+        self.outcome, lags, self.error = filters
+        self._lags = list(zip(lags, holes.following, strict=True))
 
     def unfiltered(self, coefficients: Array) -> Array:
         """Return [D, FE] times coefficients."""
         holes = self.holes
         outcomes = coefficients[holes.first_outcome :]
-        total = holes.dummies @ coefficients[: holes.first_outcome] + self.outcome.apply(
-            holes.current @ outcomes
+        return holes.dummies @ coefficients[: holes.first_outcome] + self._levels(
+            lambda rows: rows @ outcomes
         )
-        return total - self.lag.apply(holes.following @ outcomes) if holes.following.nnz else total
+
+    def _levels(self, pick: Callable[[Sparse], Array]) -> Array:
+        """Return FE times some outcomes, which ``pick`` puts in their rows."""
+        total = self.outcome.apply(pick(self.holes.current))
+        for lag, rows in self._lags:
+            total = total - lag.apply(pick(rows))
+        return total
 
     def lift(self, coefficients: Array) -> Array:
         """Return Y times coefficients."""
@@ -165,15 +173,15 @@ class HoleProjection:
         """Return Y' times a block that Q₀ leaves as it is."""
         holes, back = self.holes, self.error.apply(block, True)
         outcomes = holes.current.T @ self.outcome.apply(back, True)
-        if holes.following.nnz:
-            outcomes -= holes.following.T @ self.lag.apply(back, True)
+        for lag, rows in self._lags:
+            outcomes -= rows.T @ lag.apply(back, True)
         return np.vstack([holes.dummies.T @ back, outcomes])
 
     def level_derivatives(self, coefficients: Array) -> list[Array]:
         """Return ∂F E times the outcomes' coefficients, for the parameters in the order of θ."""
         outcomes = coefficients[self.holes.first_outcome :]
-        earlier = [-part for part in self.lag.derivatives(self.holes.following @ outcomes)]
-        return [*earlier[:1], *self.outcome.derivatives(self.holes.current @ outcomes), *earlier[1:]]
+        earlier = [[-part for part in lag.derivatives(rows @ outcomes)] for lag, rows in self._lags]
+        return in_order(self.outcome.derivatives(self.holes.current @ outcomes), earlier)
 
     def derivatives(self, coefficients: Array) -> list[Array]:
         """Return R ∂F E times them."""
@@ -182,10 +190,10 @@ class HoleProjection:
     def transposed_derivatives(self, block: Array) -> list[Array]:
         """Return (R ∂F E K⁺)' times a block."""
         holes, back = self.holes, self.error.apply(block, True)
-        earlier = [-(holes.following.T @ part) for part in self.lag.derivatives(back, True)]
+        earlier = [[-(rows.T @ part) for part in lag.derivatives(back, True)] for lag, rows in self._lags]
         current = [holes.current.T @ part for part in self.outcome.derivatives(back, True)]
         padding = ((holes.first_outcome, 0), (0, 0))
-        return [self._solve(np.pad(part, padding))[1] for part in [*earlier[:1], *current, *earlier[1:]]]
+        return [self._solve(np.pad(part, padding))[1] for part in in_order(current, earlier)]
 
     @cached_property
     def _factorised(self) -> tuple[Array, Array]:
@@ -224,7 +232,11 @@ class HoleProjection:
         """Return Q times a vector or block."""
         return self.split(block.reshape(len(block), -1))[0].reshape(block.shape) if block.size else block
 
-    def factors(self, probes: Probes) -> Iterator[tuple[Array, Array, Array]]:
+    def factors(self, probes: Probes, dtype: type = float) -> Iterator[tuple[Array, Array]]:
+        yield from self.effects.factors(probes, dtype)
+        yield from (pair[:2] for pair in self.hole_factors(probes))
+
+    def hole_factors(self, probes: Probes) -> Iterator[tuple[Array, Array, Array]]:
         """Yield blocks (Z, Yc, c) with Σ cZ' ≈ Y⁺, about as finely as some probes on the units would."""
         if self.holes.is_direct:
             basis, inverse = self._factorised
@@ -255,10 +267,7 @@ class HoleProjection:
         )
 
         def outcome_columns(picks: Sparse) -> Array:
-            total = self.outcome.apply((holes.current @ picks).toarray())
-            if holes.following.nnz:
-                total = total - self.lag.apply((holes.following @ picks).toarray())
-            return error.apply(total)
+            return error.apply(self._levels(lambda rows: (rows @ picks).toarray()))
 
         outcome_slot, outcomes = _packed(outcome_columns, holes, True)
         by_period = holes.periods.tocsc()
@@ -278,21 +287,23 @@ class HoleProjection:
     def gram(self) -> Array:
         """Return Y'Y."""
         holes = self.holes
-        pieces = [piece for piece in self._pieces(self.error) if len(piece[1])]
+        every = list(self._pieces(self.error))
+        periods = [t for t, piece in enumerate(every) if len(piece[1])]
+        pieces = [every[t] for t in periods]
         total = np.zeros((holes.size, holes.size))
         effects = self.effects
         for t, (rows, columns, values) in enumerate(pieces):
-            if isinstance(effects, BalancedProjection):
-                across = effects.across_units(values)
-                mean = across * (-effects.has_units / effects.periods)
-                images = [across + mean] + [mean] * (len(pieces) - t - 1)
+            if isinstance(effects, KroneckerProjection):
+                images = [effects.across.apply(values)] * len(pieces[t:])
+                shares = effects.in_time.matrix[periods[t], periods[t:]]
             else:
                 block = np.zeros((len(holes.unit), len(columns)))
                 block[rows] = values
                 block = effects.apply(block)
                 images = [block[piece[0]] for piece in pieces[t:]]
+                shares = np.ones(len(images))
             for s, (_, other_columns, other) in enumerate(pieces[t:]):
-                product = other.T @ images[s]
+                product = shares[s] * (other.T @ images[s])
                 total[np.ix_(other_columns, columns)] += product
                 if s:
                     total[np.ix_(columns, other_columns)] += product.T
@@ -324,7 +335,7 @@ def _packed(make: Callable[[Sparse], Array], holes: Holes, of_outcomes: bool) ->
     Columns of periods that lie apart share a slot, which saves a factor of T.
     """
     first = holes.first[holes.first_outcome :] if of_outcomes else holes.first[: holes.first_outcome]
-    span, order = 1 + (of_outcomes and bool(holes.following.nnz)), np.argsort(first, kind="stable")
+    span, order = 1 + of_outcomes * len(holes.following), np.argsort(first, kind="stable")
     slot = np.empty(len(first), dtype=int)
     slot[order] = np.arange(len(first)) - np.searchsorted(first[order], first[order])
     slot = span * slot + first % span

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from messreg._typing import Array, Sparse
-from messreg.operators.balanced import BalancedEffects
-from messreg.operators.projection import FixedEffects
+from messreg.operators.effects import Effects
 from messreg.postestimation.process import Process, Rows
 
 
@@ -26,7 +25,7 @@ class HoleProcess(Process):
     def __init__(
         self,
         samples: tuple[Rows, Rows],
-        effects: FixedEffects | BalancedEffects | None,
+        effects: Effects,
         beta: Array,
         theta: Array,
         dummies: Sparse,
@@ -46,17 +45,15 @@ class HoleProcess(Process):
         is_open = np.resize(rows.lacking[self.sample.lacking], self._dummies.shape[1])
         means = []
         for process, part in zip((self, self._twin), self._coefficients, strict=True):
-            previous = rows.previous
-            if previous is not None and process.sample.previous is not None:
-                previous = np.where(np.isnan(previous), process.sample.previous, previous)
-            whole = replace(rows, previous=previous, offset=self._dummies @ (part * is_open))
+            pairs = zip(rows.path, process.sample.path, strict=True)
+            path = [np.where(np.isnan(given), completed, given) for given, completed in pairs]
+            whole = replace(rows, path=path, offset=self._dummies @ (part * is_open))
             means.append(Process.mean(process, whole))
         return np.where(rows.lacking | (np.abs(means[0] - means[1]) > self._negligible), np.nan, means[0])
 
-    def fixed_effects(self) -> tuple[Array, Array]:
-        assert self.effects is not None
-        (units, periods), others = super().fixed_effects(), self._twin.fixed_effects()
-        both = self.effects.kind == "both"
+    def fixed_effects(self, entity: bool, time: bool) -> tuple[Array, Array]:
+        (units, periods), others = super().fixed_effects(entity, time), self._twin.fixed_effects(entity, time)
+        both = entity and time
         # An unknown period effect moves all the others, through their centring.
         level = both * np.sort(others[1] - periods)[len(periods) // 2]
         units = np.where(np.abs(others[0] - units + level) > self._negligible, np.nan, units)

@@ -106,7 +106,7 @@ class EffectMatrices:
         """Put the indirect effects between the others. Without a spillover they are 0, not rounding error."""
         system = self.system
         indirect = total - direct
-        if not system.outcome.size and not (system.lag and system.lag.matrices):
+        if not system.outcome.size and not system.carriers:
             indirect[:, : self.profiles.shape[1]] = 0
         return np.stack([direct, indirect, total], axis=1)
 

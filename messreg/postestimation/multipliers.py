@@ -28,12 +28,12 @@ def short_run(filters: Filters, theta: Array, tolerance: float) -> Multiplier:
 
 
 def responses(filters: Filters, theta: Array, tolerance: float, steps: int, cumulative: bool) -> Multiplier:
-    """Return 𝓑ʰB₁⁻¹ for h = 0 … steps, or their running sums."""
+    """Return the responses at h = 0 … steps, which with one lag are 𝓑ʰB₁⁻¹; or their running sums."""
 
     def apply(block: Array, transpose: bool) -> list[Array]:
         images = [filters.outcome.solve(block, transpose)]
         for _ in range(steps):
-            images.append(filters.outcome.solve(filters.lag.apply(images[-1], transpose), transpose))
+            images.append(filters.step(images, transpose=transpose))
         return list(np.cumsum(images, axis=0)) if cumulative else images
 
     return apply
@@ -44,13 +44,13 @@ def half_lives(filters: Filters, impulses: Array) -> Array:
 
     Between two steps the decay is taken to be geometric.
     """
-    response = filters.outcome.solve(impulses)
-    first, lives = response.mean(axis=0), np.full(impulses.shape[1], np.inf)
+    path = [filters.outcome.solve(impulses)]
+    first, lives = path[0].mean(axis=0), np.full(impulses.shape[1], np.inf)
     lives[first == 0], before = np.nan, np.ones(len(first))
     with np.errstate(divide="ignore", invalid="ignore"):
         for step in range(_LONGEST_HALF_LIFE):
-            response = filters.step(response)
-            share = np.abs(response.mean(axis=0) / first)
+            path = [*path[-len(filters.lags) :], filters.step(path)]
+            share = np.abs(path[-1].mean(axis=0) / first)
             halved = np.isinf(lives) & (share <= 0.5)
             lives[halved] = (step + np.log(0.5 / before) / np.log(share / before))[halved]
             if not (np.isinf(lives) & (share < 1e6)).any():
@@ -60,22 +60,21 @@ def half_lives(filters: Filters, impulses: Array) -> Array:
 
 
 def long_run(filters: Filters, theta: Array, tolerance: float) -> Multiplier:
-    """Return (B₁ − B₂)⁻¹."""
-    system = filters.system
-    assert system.lag is not None
+    """Return (S − Σ L_j)⁻¹."""
+    system, lags = filters.system, len(filters.lags)
 
     def gap(block: Array, transpose: bool = False) -> Array:
-        return filters.outcome.apply(block, transpose) - filters.lag.apply(block, transpose)
+        return filters.outcome.apply(block, transpose) - filters.carry([block] * lags, transpose=transpose)
 
-    matrices = [*system.outcome.matrices, *system.lag.matrices]
+    matrices = system.carriers
     if not matrices:
         return lambda block, transpose: [block / gap(np.ones(1))]
     n = matrices[0].n
     if n <= 2 * EIGEN_LIMIT or any(matrix.is_dense for matrix in matrices):
         lu = Factorisation(gap(np.eye(n)))
-    elif system.lag.sign < 0:
-        lagged = sum(value * matrix.csr for value, matrix in zip(theta[1:], matrices, strict=False))
-        lu = Factorisation((1 - theta[0]) * sparse.eye_array(n) - lagged)
+    elif system.lags[0].sign < 0:
+        lagged = sum(value * matrix.csr for value, matrix in zip(theta[lags:], matrices, strict=False))
+        lu = Factorisation((1 - theta[:lags].sum()) * sparse.eye_array(n) - lagged)
     else:
         return lambda block, transpose: [_iterate(lambda part: gap(part, transpose), block, tolerance)]
     return lambda block, transpose: [lu.solve(block, transpose)]
@@ -94,18 +93,20 @@ def _iterate(product: Callable[[Array], Array], block: Array, tolerance: float) 
 
 
 def spectral_radius(system: System, theta: Array) -> float:
-    """Return the spectral radius of 𝓑 = B₁⁻¹B₂: the process is stable where it is below 1."""
-    assert system.lag is not None
-    filters, matrices = system.at(theta, 1e-10), [*system.outcome.matrices, *system.lag.matrices]
-    n = matrices[0].n if matrices else 1
+    """Return that of the companion matrix, 𝓑 = B₁⁻¹B₂ for one lag: the process is stable below 1."""
+    filters, n = system.at(theta, 1e-10), system.carriers[0].n if system.carriers else 1
+    size = n * len(system.lags)
+
+    def advance(state: Array) -> Array:
+        path = np.split(state, len(system.lags))
+        return np.concatenate([*path[1:], filters.step(path)])
+
     if n <= EIGEN_LIMIT:
-        return float(np.abs(np.linalg.eigvals(filters.step(np.eye(n)))).max())
-    operator, vector = (
-        LinearOperator((n, n), filters.step, dtype=float),
-        np.random.default_rng(0).uniform(size=n),
-    )
+        return float(np.abs(np.linalg.eigvals(advance(np.eye(size)))).max())
+    operator = LinearOperator((size, size), advance, dtype=float)
+    vector = np.random.default_rng(0).uniform(size=size)
     try:
-        # The largest eigenvalues crowd together, so digits are dear: buy them only where they decide.
+        # The largest eigenvalues crowd together, so digits are expensive: buy them only where they decide.
         for tolerance in (1e-2, 1e-3, 1e-5):
             radius = float(np.abs(eigs(operator, 1, v0=vector, tol=tolerance, maxiter=100)[0][0]))
             if abs(radius - 1) > 3 * tolerance:
@@ -113,7 +114,7 @@ def spectral_radius(system: System, theta: Array) -> float:
     except ArpackNoConvergence:
         growth = []
         for _ in range(600):
-            vector = filters.step(vector / np.linalg.norm(vector))
+            vector = advance(vector / np.linalg.norm(vector))
             growth.append(np.linalg.norm(vector))
         radius = float(np.exp(np.log(growth[200:]).mean()))
     return radius

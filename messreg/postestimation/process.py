@@ -18,10 +18,10 @@ from messreg.estimators.accuracy import (
 from messreg.estimators.run import Run, relative_change
 from messreg.estimators.solvers import differentiate
 from messreg.estimators.system import Filters, System
-from messreg.operators.balanced import BalancedEffects
 from messreg.operators.blocks import row_inner
+from messreg.operators.effects import Effects
 from messreg.operators.probes import Ladder, Probes
-from messreg.operators.projection import FixedEffects
+from messreg.operators.span import Term
 
 Operator = Callable[[Array], Array]
 
@@ -34,12 +34,14 @@ class Rows:
     ----------
     y : ndarray
         The outcomes; NaN where unknown.
-    previous : ndarray or None
-        Last period's outcomes, in a dynamic model.
+    path : list of ndarray
+        In a dynamic model, the outcomes of the periods before each row, ending with last period's.
     unit, period : ndarray
         The codes of the rows among themselves, which ``ladder`` colours.
-    fitted_unit, fitted_period : ndarray
-        Their codes in the sample; −1 for a unit that it lacks.
+    terms : list of Term, optional
+        The effects' terms on these rows, in the sample's codes; by default the rows are the sample's.
+    fitted_unit : ndarray, optional
+        Then also each row's unit in the sample; −1 for one that it lacks.
     lacking : ndarray or None
         With unobserved holes, the rows whose ``x`` is only a stand-in.
     offset : ndarray or float
@@ -50,56 +52,61 @@ class Rows:
     ladder: Ladder
     x: Array
     y: Array
-    previous: Array | None
+    path: list[Array]
     unit: Array
     period: Array
-    fitted_unit: Array
-    fitted_period: Array
+    terms: list[Term] | None = None
+    fitted_unit: Array | None = None
     lacking: Array | None = None
     offset: Array | float = 0.0
 
-    def carried(self, filters: Filters) -> Array | float:
-        """Return what last period's outcomes and the offset contribute."""
-        return self.offset + (0.0 if self.previous is None else filters.lag.apply(self.previous))
+    @property
+    def is_new(self) -> Array:
+        """Which rows are of a unit that the sample lacks."""
+        return np.zeros(len(self.y), dtype=bool) if self.fitted_unit is None else self.fitted_unit < 0
 
 
 class Process:
     """The model at given coefficients, with the effects that the sample then implies."""
 
-    def __init__(
-        self, sample: Rows, effects: FixedEffects | BalancedEffects | None, beta: Array, theta: Array
-    ) -> None:
+    def __init__(self, sample: Rows, effects: Effects, beta: Array, theta: Array) -> None:
         self.sample, self.effects, self.beta, self.theta = sample, effects, beta, theta
         self.filters = sample.system.at(theta)
-        self._projection = None if effects is None else effects.at(theta[sample.system.of_error])
-        self._disturbance = (
-            self.filters.outcome.apply(sample.y) - sample.carried(self.filters) - sample.x @ beta
-        )
+        self._projection = effects.at(theta[sample.system.of_error])
+        self._disturbance = self.filters.outcome.apply(sample.y) - self._explained(self.filters, sample)
+
+    def _explained(self, filters: Filters, rows: Rows) -> Array:
+        return filters.carry(rows.path, rows.x @ self.beta + rows.offset)
 
     def errors(self) -> Array:
         """Return the estimated ε."""
-        filtered = self.filters.error.apply(self._disturbance)
-        return filtered if self._projection is None else self._projection.apply(filtered)
+        return self._projection.apply(self.filters.error.apply(self._disturbance))
 
-    def _absorbed(self, block: Array) -> tuple[Array, Array]:
-        """Return the unit and period effects that GLS fits to each column."""
-        assert self.effects is not None and self._projection is not None
+    def _absorbed(self, block: Array) -> Array:
+        """Return Cδ for the effects δ that GLS fits to each column."""
+        if not self.effects.rank:
+            return np.zeros(block.shape)
         error = self.filters.error
-        return self.effects.plain.coefficients(
-            block - error.solve(self._projection.apply(error.apply(block)))
-        )
-
-    def fixed_effects(self) -> tuple[Array, Array]:
-        """Return the estimated unit and period effects."""
-        by_unit, by_period = self._absorbed(self._disturbance[:, None])
-        return by_unit[:, 0], by_period[:, 0]
+        return block - error.solve(self._projection.apply(error.apply(block)))
 
     def _effects_on(self, rows: Rows, block: Array) -> Array:
-        if self.effects is None:
-            return np.zeros((1, block.shape[1]))
-        by_unit, by_period = self._absorbed(block)
-        by_unit = np.vstack([by_unit, by_unit.mean(axis=0)])  # Code −1: a new unit gets the average.
-        return by_unit[rows.fitted_unit] + by_period[rows.fitted_period]
+        total = self._absorbed(block)
+        if rows.terms is None:
+            return total
+        # Code −1: a new unit gets the average.
+        tables = (np.vstack([part, part.mean(axis=0)]) for part in self.effects.coefficients(total))
+        return sum(map(Term.times, rows.terms, tables), np.zeros((len(rows.y), block.shape[1])))
+
+    def effects_on(self, rows: Rows) -> Array:
+        """Return the sum of each row's estimated effects."""
+        return self._effects_on(rows, self._disturbance[:, None])[:, 0]
+
+    def fixed_effects(self, entity: bool, time: bool) -> tuple[Array, Array]:
+        """Return the unit and period effects that fit those sums best."""
+        by_unit, by_period = self.effects.by_unit_and_period(
+            self._absorbed(self._disturbance[:, None]), entity, time
+        )
+        return by_unit[:, 0], by_period[:, 0]
 
     def filters_on(self, rows: Rows) -> Filters:
         """Return the filters of some rows."""
@@ -107,8 +114,8 @@ class Process:
 
     def mean(self, rows: Rows) -> Array:
         """Return the reduced-form mean."""
-        filters, effects = self.filters_on(rows), self._effects_on(rows, self._disturbance[:, None])[:, 0]
-        return filters.outcome.solve(rows.carried(filters) + rows.x @ self.beta + effects)
+        filters = self.filters_on(rows)
+        return filters.outcome.solve(self._explained(filters, rows) + self.effects_on(rows))
 
     def gradient(self, rows: Rows) -> Array:
         """Return the derivatives of the mean in (β, θ), through the estimated effects too."""
@@ -121,7 +128,7 @@ class Process:
 
     def effects_variance(self, rows: Rows, run: Run, unexplained: Operator) -> Array | float:
         """Return the variance, over σ², that the noise in the estimated effects gives each mean."""
-        if self.effects is None:
+        if not self.effects.rank:
             return 0.0
         outcome, sample = self.filters_on(rows).outcome, self.sample
 
@@ -136,13 +143,16 @@ class Process:
         rungs = run.climb(sample.ladder, len(sample.y) <= EXACT_PANEL_ROWS, len(sample.y))
         return run.settle("variances", rungs, compute, _variance_change)
 
+    def _unit_variance(self, sigma2: float) -> float:
+        return float(np.var(self.fixed_effects(bool(self.effects.own_terms), self.effects.has_periods)[0]))
+
     def outcome_variance(self, rows: Rows, run: Run, unexplained: Operator, sigma2: float) -> Array:
         """Return the variance of what ``unexplained`` leaves of each outcome's deviation from its mean.
 
         A new unit's unknown effect counts as a draw from the estimated ones.
         """
-        filters, is_new = self.filters_on(rows), (rows.fitted_unit < 0)[:, None]
-        spread = np.var(self.fixed_effects()[0]) if is_new.any() else 0.0
+        filters, is_new = self.filters_on(rows), rows.is_new[:, None]
+        spread = self._unit_variance(sigma2) if is_new.any() else 0.0
 
         def compute(probes: Probes) -> Array:
             probes = probes.for_rows(rows.unit)

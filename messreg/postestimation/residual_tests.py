@@ -14,9 +14,8 @@ from scipy import linalg, stats
 
 from messreg._typing import Array
 from messreg.estimators.accuracy import COARSE
-from messreg.estimators.diagonals import diagonals
 from messreg.estimators.forms import Forms
-from messreg.estimators.panel.corrections import row_variances
+from messreg.estimators.panel.variances import OwnColumns
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import differentiate
@@ -55,21 +54,18 @@ class ResidualTests:
         self.squares = problem.squares(point.theta)
         self.gamma = self.squares.gamma if covariance is None else point.gamma
         self.errors = self.squares.errors(self.gamma)
-        self.unit = np.arange(problem.rows) if problem.effects is None else problem.effects.unit
+        self.unit = problem.effects.unit
 
     def _by_unit(self, block: Array) -> Array:
-        if self.problem.effects is None:
-            return block
-        return indicators(self.unit).T @ block
+        return indicators(self.unit).T @ block if self.problem.effects.is_panel else block
 
     @cached_property
     def _series(self) -> UnitSeries:
         effects, used = self.problem.effects, np.broadcast_to(self.problem.complete, self.problem.rows)
-        assert effects is not None
         if self.is_quick:
             step = min(1 + self.problem.rows // _ENTRIES, 1 + effects.n_units // 2000)
             used = used & (effects.unit % step == 0)
-        return UnitSeries(effects.unit, effects.period, used, effects.kind != "time")
+        return UnitSeries(effects.unit, effects.period, used, bool(effects.own_terms))
 
     def _off_regressors(self, block: Array) -> Array:
         side = self.squares.side
@@ -93,7 +89,7 @@ class ResidualTests:
     @cached_property
     def _influence(self) -> tuple[Array, Array, Array]:
         """Each unit's part in the error of the equations' root, the step to that root, and the bread."""
-        problem, size = self.problem, len(self.theta)
+        problem, size, own = self.problem, len(self.theta), OwnColumns(self.problem)
         if self.is_quick:
             n = problem.ladder.n
             probes = Probes(np.zeros(n, dtype=int), np.random.default_rng(0).choice([-1.0, 1.0], n), 1, False)
@@ -101,8 +97,8 @@ class ResidualTests:
             probes = next(Run("probe").rungs(problem))
 
         def means(theta: Array) -> Array:
-            errors, whole = problem.squares(theta).residual, diagonals(problem, theta, probes)
-            variances = errors**2 if problem.effects is None else row_variances(problem, errors, whole[:, -1])
+            errors, whole = problem.squares(theta).residual, problem.diagonals(theta, probes)
+            variances = own.variances(errors, whole[:, -1])
             return variances[:, None] * whole[:, :size]
 
         terms = self._by_unit(self.errors[:, None] * self._columns - means(self.theta))
@@ -216,8 +212,7 @@ class ResidualTests:
         if series.free.max() < 2:
             return None
         total, slopes = self._moments(lambda block: series.by_period(series.squares(block)), is_moved)
-        assert self.problem.effects is not None
-        has_periods = self.problem.effects.kind != "entity"
+        has_periods = self.problem.effects.has_periods
         terms = series.table(
             series.squares(self.errors[:, None])[:, 0] - has_periods * series.through_means(self.errors)
         )

@@ -52,7 +52,7 @@ def _run(fit: Fit, for_summary: bool) -> dict[str, Outcome]:
         chosen["variance_by_unit"] = tests.variance_by_unit
     else:
         chosen["breusch_pagan"] = tests.breusch_pagan
-    if spec.about.settings.get("effects") == "entity":
+    if spec.kind.is_panel and not spec.effects.has_periods:
         chosen["cd"] = tests.cd
     outcomes = {name: test() for name, test in chosen.items()}
     problem.release()

@@ -40,9 +40,9 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
     system, family = spec.system, errors.system.error
     if not all(is_among(matrix, system.outcome.matrices) for matrix in family.matrices):
         raise ValueError(f"{_NOT_NESTED}: its M is not this model's W. Compare their aic.")
-    if system.lag is not None and (
+    if system.lags and (
         spec.kind.is_exponential
-        or not all(is_among(matrix, system.lag.matrices) for matrix in family.matrices)
+        or not all(is_among(matrix, system.lags[0].matrices) for matrix in family.matrices)
     ):
         raise ValueError(
             f"{_NOT_NESTED}: in a dynamic panel that takes SDPD, with its M as both W and W_lag."
@@ -60,11 +60,8 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
             f"{_NOT_NESTED}: it needs each of {names} and its lag by W, among its regressors and in durbin=. "
             "A constant needs its lag too, unless every row of W sums to 1."
         )
-    rows, which = spec.rows, errors.about.settings.get("effects")
-    codes = {"entity": [rows.unit], "time": [rows.period], "both": [rows.unit, rows.period], None: []}[which]
-    for code in codes:
-        effects = rng.standard_normal((code.max() + 1, 1))[code]
-        if _outside(spec, error_filter.apply(effects[np.argsort(order)])[order]).any():
+    for term in errors.effects.terms:
+        if _outside(spec, error_filter.apply(term.times(rng.standard_normal((term.size, 1))))[order]).any():
             raise ValueError(
                 f"{_NOT_NESTED}: the spatial lag of the fixed effects is not itself a fixed effect. That "
                 "takes the same units and weights in every period for unit effects, and rows of W that all "
@@ -74,8 +71,6 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
 
 def _outside(spec: Specification, block: Array) -> Array:
     """Return which columns are no combination of a model's regressors and effects."""
-    x, left = spec.rows.x, block
-    if spec.effects is not None:
-        x, left = spec.effects.plain.apply(x), spec.effects.plain.apply(block)
+    x, left = spec.effects.within(spec.rows.x), spec.effects.within(block)
     basis = np.linalg.qr(x)[0] if x.size else x
     return np.linalg.norm(left - basis @ (basis.T @ left), axis=0) > 1e-7 * np.linalg.norm(block, axis=0)

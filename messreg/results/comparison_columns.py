@@ -101,14 +101,14 @@ def _own(fit: Fit) -> Column:
         *(Term(_SPATIAL, name, role) for name, role in zip(spec.spatial_names, roles, strict=True)),
     ]
     frame = inference_frame(fit.params, fit.bse, fit.names, 0.05, fit.test_df).iloc[:size]
-    effects = about.settings.get("effects", "none")
-    facts = {
+    effects = ", ".join(about.effects.fixed) or "none"
+    facts: dict[str, Any] = {
         "Outcome": about.y_name,
         "Model": kind.name,
         "Estimator": fit.estimator.label,
         "Covariance": record.cov_type + ", ordered" * record.ordered,
         "Converged": "yes" if fit.converged else "NO",
-        "Fixed effects": effects.replace("both", "entity, time"),
+        "Fixed effects": effects,
         "Observations": int(fit.nobs),
         "Error variance": float(record.sigma2),
         "Log-likelihood": float(record.llf),

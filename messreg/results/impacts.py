@@ -173,7 +173,7 @@ class Impacts(_EffectTable):
         check_count("orders", orders, 1)
         effect, size = self._effect, len(self._effect.unit)
         system = effect.system
-        carriers = [*system.outcome.matrices, *(system.lag.matrices if system.lag else ()), effect.lag]
+        carriers = [*system.carriers, effect.lag]
         links = [abs(matrix.csr) for matrix in carriers if matrix is not None]
         if self._fit.spec.kind.is_similarity:
             raise ValueError("In the similarity model every unit is a neighbour of every other. See weights.")

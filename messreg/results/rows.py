@@ -20,14 +20,12 @@ def fixed_effects(fit: Fit, which: str) -> pd.Series | None:
     spec = fit.spec
     if not spec.kind.is_panel:
         raise AttributeError(f"Only a panel model has {which}_effects.")
-    if spec.observations is None or spec.about.settings["effects"] not in (which, "both"):
+    if spec.observations is None or which not in spec.about.effects.fixed:
         return None
-    by_unit, by_period = fit.process().fixed_effects()
+    by_unit, by_period = fit.process().fixed_effects(spec.about.effects.entity, spec.about.effects.time)
     sample, name = spec.data.sample, spec.about.keys.get(which, which)
     if which == "time":
         assert sample.periods is not None
-        return pd.Series(
-            by_period, sample.periods[int(spec.kind.is_dynamic) :].rename(name), name="time_effects"
-        )
+        return pd.Series(by_period, sample.periods[spec.about.lags :].rename(name), name="time_effects")
     order = pd.unique(sample.unit[spec.user_order])
     return pd.Series(by_unit[order], sample.units[order].rename(name), name="entity_effects")

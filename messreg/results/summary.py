@@ -34,7 +34,7 @@ def _model_facts(fit: Fit, yname: str | None) -> list[Fact]:
         ("Traces:", f"{record.columns} probes" if record.columns else "exact"),
     ]
     if about.kind.is_panel:
-        effects = about.settings["effects"].replace("both", "entity and time")
+        effects = " and ".join(about.effects.fixed) or "none"
         facts += [("Fixed effects:", effects), ("Sample:", record.sample["span"])]
     if about.kind.is_similarity:
         initial = about.settings["initial"]

@@ -80,38 +80,33 @@ def draw_outcome(
         raise ValueError("These parameters are outside the region where the model is defined.")
     if not spec.kind.is_dynamic and (burn_in or initial is not None):
         raise ValueError("Only a dynamic model takes initial and burn_in.")
-    if effects is not None and spec.effects is None:
-        raise ValueError("Only a panel model takes effects.")
+    if effects is not None and not (spec.kind.is_panel or spec.about.effects):
+        raise ValueError("Only a panel model, or one with absorb, takes effects.")
 
     level = spec.design @ beta
     if effects is not None:
         level = level + _by_row(spec, effects, "effects", spec.fitted, spec.filled)
-    elif spec.effects is not None:
-        by_unit, by_period = spec.process(params, stand_ins=True).fixed_effects()
-        level = (
-            level
-            + by_unit[data.sample.unit]
-            + by_period[np.maximum(data.sample.period - spec.kind.is_dynamic, 0)]
-        )
+    elif spec.about.effects:
+        process = spec.process(params, stand_ins=True)
+        level = level + spec.on_all_waves(process.effects_on(process.sample))
     noise = _noise(
         spec, to_point(spec, params).sigma2 if sigma2 is None else sigma2, rng, errors, variances, burn_in
     )
     filters = system.at(theta)
     if spec.kind.is_dynamic:
-        n = len(data.sample.units)
+        n, lags, is_first = len(data.sample.units), spec.about.lags, data.sample.period == 0
         level, shocks = level.reshape(n, -1), noise(slice(None)).reshape(n, -1)
-        first = np.where(np.isnan(level[:, 0]), level[:, 1], level[:, 0])
-        is_first = data.sample.period == 0
+        first = np.where(np.isnan(level[:, 0]), level[:, lags], level[:, 0])
         start = (
             spec.filled(data.y)
             if initial is None
-            else _by_row(spec, initial, "initial", is_first, spec.filled)
+            else _by_row(spec, initial, "initial", data.sample.period < lags, spec.filled)
         )
-        path = [start[is_first]]
+        path = [*start.reshape(n, -1).T[:lags]]
         for _ in range(burn_in):
-            path = [filters.step(path[0], first + filters.error.solve(noise(is_first)))]
-        for t in range(1, level.shape[1]):
-            path.append(filters.step(path[-1], level[:, t] + filters.error.solve(shocks[:, t])))
+            path = [*path[1:], filters.step(path, first + filters.error.solve(noise(is_first)))]
+        for t in range(lags, level.shape[1]):
+            path.append(filters.step(path, level[:, t] + filters.error.solve(shocks[:, t])))
         y = np.column_stack(path).ravel()
     else:
         y = filters.outcome.solve(level + filters.error.solve(noise(slice(None))))

@@ -157,7 +157,7 @@ def _held_fixed(spec: Specification, name: Any, rows: Array) -> list[str]:
     assert spec.formula is not None and spec.formula.frame is not None
     codes = pd.factorize(spec.formula.frame[name].iloc[rows])[0]
     for which, group in (("entity", spec.rows.unit), ("time", spec.rows.period)):
-        has_effects = spec.about.settings.get("effects") in (which, "both")
+        has_effects = which in spec.about.effects.fixed
         if has_effects and pd.Series(codes).groupby(group[spec.complete]).nunique().max() == 1:
             return [
                 f"The {which} effects absorb what {name!r} does by itself, so its impacts leave that out. "

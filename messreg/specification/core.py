@@ -13,19 +13,19 @@ import pandas as pd
 from messreg._kind import Kind
 from messreg._typing import Array, Sparse
 from messreg.estimators.catalog import Estimator, estimators_of
-from messreg.estimators.panel.balanced import BalancedProblem, DynamicProblem
+from messreg.estimators.panel.balanced import BalancedProblem
 from messreg.estimators.panel.holes import HolesProblem, Pattern
-from messreg.estimators.problem import Instruments, Problem
+from messreg.estimators.problem import Instruments, Problem, Waves
 from messreg.estimators.system import System
 from messreg.inputs.columns import is_constant
 from messreg.inputs.formulas.core import Formula
 from messreg.inputs.observations import Description, Observations, one_period
 from messreg.inputs.sample import Sample
-from messreg.operators.balanced import BalancedEffects
+from messreg.operators.effects import Effects
 from messreg.operators.holes import Holes
+from messreg.operators.kronecker import KroneckerEffects, fastest
 from messreg.operators.matrices import Matrix
 from messreg.operators.probes import Ladder
-from messreg.operators.projection import FixedEffects
 from messreg.postestimation.holes import HoleProcess
 from messreg.postestimation.process import Process, Rows
 from messreg.specification import holes
@@ -114,8 +114,8 @@ class Specification:
 
     @cached_property
     def fitted(self) -> Array | slice:
-        """The sample's rows that have an equation: all but a dynamic model's first wave."""
-        return self.data.sample.period > 0 if self.kind.is_dynamic else slice(None)
+        """The sample's rows that have an equation: all but a dynamic model's first waves."""
+        return self.data.sample.period >= self.about.lags if self.kind.is_dynamic else slice(None)
 
     @cached_property
     def user_order(self) -> Array:
@@ -144,6 +144,12 @@ class Specification:
     def filled(self, values: Array) -> Array:
         """Return values of the sample's rows, with stand-ins in any holes."""
         return holes.fill(values, self.data.sample) if self.has_holes else values
+
+    def on_all_waves(self, values: Array) -> Array:
+        """Return values of the fitted rows for all the sample's, giving the first waves those of the next."""
+        if not self.about.lags:
+            return values
+        return np.pad(values.reshape(self.ladder.n, -1), ((0, 0), (self.about.lags, 0)), "edge").ravel()
 
     def refuse_holes(self, what: str) -> None:
         """Raise if there are unobserved holes."""
@@ -179,14 +185,14 @@ class Specification:
         return build_ladder(self.data.sample)
 
     @cached_property
-    def effects(self) -> FixedEffects | BalancedEffects | None:
-        """A panel's dummies, on the fitted rows."""
-        if not self.kind.is_panel:
-            return None
-        sample, which = self.data.sample, self.about.settings["effects"]
-        if self.kind.is_dynamic:
-            return BalancedEffects(len(sample.units), int(sample.period.max()), which, self.system.error)
-        return FixedEffects(sample.unit, sample.period, which, self.system.error)
+    def effects(self) -> Effects:
+        """The effects, on the fitted rows."""
+        sample = self.data.sample
+        unit, period = sample.unit[self.fitted], sample.period[self.fitted] - self.about.lags
+        effects = Effects(
+            self.about.effects.terms(unit, period), unit, period, self.system.error, self.ladder
+        )
+        return fastest(effects) if self.kind.is_dynamic else effects
 
     @cached_property
     def period_system(self) -> System | None:
@@ -224,12 +230,12 @@ class Specification:
 
     def build_rows(self, sample: Sample, system: System, ladder: Ladder, design: Array, y: Array) -> Rows:
         """Return a sample's fitted rows, taking its units and periods to be this one's."""
-        unit, period, previous = sample.unit, sample.period, None
-        if self.kind.is_dynamic:
-            later = period > 0
-            previous = y[period < period.max()]
-            design, y, unit, period = design[later], y[later], unit[later], period[later] - 1
-        return Rows(system, ladder, design, y, previous, unit, period, unit, period)
+        unit, period, lags = sample.unit, sample.period, self.about.lags
+        if not lags:
+            return Rows(system, ladder, design, y, [], unit, period)
+        later, last = period >= lags, period.max()
+        path = [y[(period >= start) & (period <= last - lags + start)] for start in range(lags)]
+        return Rows(system, ladder, design[later], y[later], path, unit[later], period[later] - lags)
 
     @cached_property
     def rows(self) -> Rows:
@@ -259,15 +265,22 @@ class Specification:
         return HolesProblem(problem, self._pattern) if self.has_holes else problem
 
     def _filled_problem(self) -> Problem:
-        data, system, y = self.data, self.period_system, self.filled(self.data.y)
-        if system is None:
-            return Problem(self.system, y, self.design, self.ladder, self.effects)
-        period, which, order = data.sample.period, self.about.settings["effects"], self.problem_order
-        if not self.kind.is_dynamic:
-            return BalancedProblem(system, y[order], self.design[order], self.ladder, which)
-        first_change = self.design[period == 1] - self.design[period == 0]
-        waves = y.reshape(self.ladder.n, -1)
-        return DynamicProblem(system, waves, self.rows.x, self.ladder, which, first_change, data.rank)
+        data, order, y, waves = self.data, self.problem_order, self.filled(self.data.y), None
+        if lags := self.about.lags:
+            first_change = self.design[data.sample.period == 1] - self.design[data.sample.period == 0]
+            waves = Waves(y.reshape(self.ladder.n, -1), lags, first_change, data.rank)
+        effects, y = self._problem_effects, y[order] if waves is None else waves.lagged(0)
+        kind = BalancedProblem if isinstance(effects, KroneckerEffects) else Problem
+        return kind(self.period_system or self.system, y, self.rows.x[order], effects, waves)
+
+    @cached_property
+    def _problem_effects(self) -> Effects:
+        """The effects in the order of `problem`."""
+        effects, order, system = self.effects, self.problem_order, self.period_system
+        if system is None or self.kind.is_dynamic:
+            return effects
+        terms = [term.take(order) for term in effects.terms]
+        return fastest(Effects(terms, effects.unit[order], effects.period[order], system.error, self.ladder))
 
     @cached_property
     def _dummies(self) -> Sparse:
@@ -278,9 +291,9 @@ class Specification:
         problem, order, rows = self._filled_problem(), self.problem_order, self.rows
         columns = (
             self._dummies,
-            *holes.outcomes(self.data.sample, np.isnan(self.data.y), self.kind.is_dynamic),
+            *holes.outcomes(self.data.sample, np.isnan(self.data.y), self.about.lags),
         )
-        dummies, current, following = (part.tocsr()[order] for part in columns)
+        dummies, current, *following = (part.tocsr()[order] for part in columns)
         everything = Holes(
             dummies, current, following, rows.unit[order], rows.period[order], problem.system.matrices
         )
@@ -318,6 +331,7 @@ class Specification:
             "period_system",
             "ladder",
             "effects",
+            "_problem_effects",
             "design",
             "frame",
             *["_pattern"] * self.has_holes,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from messreg._warnings import warn
-from messreg.inputs.design import Centre, dependence, named_columns
+from messreg.inputs.design import dependence, named_columns
 from messreg.inputs.formulas.text import is_lag
 from messreg.inputs.instruments import Outside
 from messreg.specification.core import Specification
@@ -65,13 +65,12 @@ def _own_endogenous(spec: Specification, endogenous: Any) -> list[int]:
 
 def _useful(spec: Specification, endogenous: list[int], outside: Outside) -> Any:
     """Return which instruments add to the exogenous regressors, having refused those that cannot be any."""
-    centre: Centre = (lambda block: block) if spec.effects is None else spec.effects.plain.apply
     exogenous, terms = np.delete(spec.design, endogenous, axis=1), np.array(outside.terms)
     first, last = exogenous.shape[1], exogenous.shape[1] + len(terms)
     whole = np.column_stack([exogenous, outside.values, spec.design[:, endogenous], spec.data.y])
-    absorbed, dependent, triangle = dependence(whole, centre)
+    absorbed, dependent, triangle = dependence(whole, spec.effects.centre)
     if gone := [term for term in dict.fromkeys(outside.terms) if absorbed[first:last][terms == term].all()]:
-        if spec.effects is None:
+        if not spec.about.effects:
             raise ValueError(f"The instruments {some(gone)} are 0 in every row used. Drop them.")
         raise ValueError(
             f"The fixed effects absorb the instruments {some(gone)}, so nothing of them is left to move a "

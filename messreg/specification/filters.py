@@ -37,7 +37,7 @@ def build_system(about: Description, sample: Sample, traits: Array | None) -> Sy
     given = {key: [wrapped[id(matrix)] for matrix in group] for key, group in sample.matrices.items()}
     outcome, lag, error = (family(given[key]) if key in given else Family() for key in ("W", "W_lag", "M"))
     durbin = given["W_durbin"][0] if "W_durbin" in given else None
-    return System(outcome, error, Lag(lag, kind.is_exponential) if kind.is_dynamic else None, durbin)
+    return System(outcome, error, [Lag(lag, kind.is_exponential, j + 1) for j in range(about.lags)], durbin)
 
 
 def _similarity(about: Description, sample: Sample, traits: Array) -> Similarity:

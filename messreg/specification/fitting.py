@@ -167,13 +167,13 @@ def _check_outcome(spec: Specification) -> None:
             f"{problem.k + problem.system.size} coefficients, since an absent row costs up to two. Use "
             "more data, or drop the units or periods with most holes."
         )
-    left = problem.centre(problem.y)
+    left = problem.effects.within(problem.y)
     for _ in range(2):  # The second pass removes the first one's rounding.
-        if (explained := left @ problem.centred_x) @ explained < 0.999 * (left @ left) - 1e-20 * (y @ y):
+        if (explained := left @ problem.within_x) @ explained < 0.999 * (left @ left) - 1e-20 * (y @ y):
             return
-        left = left - problem.centred_x @ explained
+        left = left - problem.within_x @ explained
     if np.linalg.norm(left) <= 1e-13 * np.linalg.norm(y):
-        causes = "regressors and fixed effects" if spec.kind.is_panel else "regressors"
+        causes = "regressors and fixed effects" if spec.about.effects else "regressors"
         raise ValueError(f"The {causes} explain {name!r} exactly, so there is no error variance to estimate.")
 
 

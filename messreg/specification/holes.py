@@ -7,9 +7,8 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg.inputs.sample import Sample
-from messreg.operators.filters import Family
+from messreg.operators.effects import Effects
 from messreg.operators.matrices import Matrix
-from messreg.operators.projection import FixedEffects
 
 # The holes' cross-products are dense, and so are the columns of the holes of one period.
 MOST_COLUMNS, MOST_ENTRIES = 12_000, 150_000_000
@@ -27,24 +26,16 @@ def check_size(sample: Sample, lacking: Array, unknown: Array, per_regressor: in
         )
 
 
-def effects_on(unit: Array, period: Array, kind: str) -> FixedEffects:
-    """Return the dummies of some rows, which need not hold every unit and period."""
-    unit, period = (np.unique(codes, return_inverse=True)[1] for codes in (unit, period))
-    return FixedEffects(unit, period, kind, Family())
-
-
 def fill(values: Array, sample: Sample) -> Array:
     """Put unit and period means in place of the NaN in one or more columns."""
     block = values.reshape(len(values), values.size // len(values))
-    known = ~np.isnan(block).any(axis=1)
+    known = np.asarray(~np.isnan(block).any(axis=1))
     if known.all() or not known.any():
         return values
     codes = sample.unit[known], sample.period[known]
-    plain = effects_on(*codes, "both").plain
+    tables = Effects([], sample.unit, sample.period).on(known).by_unit_and_period(block[known], True, True)
     means = np.zeros(block.shape)
-    for seen, whole, part in zip(
-        codes, (sample.unit, sample.period), plain.coefficients(block[known]), strict=True
-    ):
+    for seen, whole, part in zip(codes, (sample.unit, sample.period), tables, strict=True):
         table = np.tile(part.mean(axis=0), (whole.max() + 1, 1))
         table[np.unique(seen)] = part
         means += table[whole]
@@ -56,15 +47,11 @@ def dummies(lacking: Array, durbin: Matrix | None) -> Sparse:
     own = sparse.eye_array(len(lacking), format="csc")[:, np.flatnonzero(lacking)]
     if durbin is None:
         return own
-    # A dynamic panel's weights are those of one period, and its rows run unit by unit.
-    whole = sparse.kron(durbin.csr, sparse.eye_array(len(lacking) // durbin.n), format="csc")
-    return sparse.hstack([own, whole @ own], format="csc")
+    return sparse.hstack([own, durbin.on_rows(len(lacking)) @ own], format="csc")
 
 
-def outcomes(sample: Sample, unknown: Array, is_dynamic: bool) -> tuple[Sparse, Sparse]:
-    """Return the fitted rows in which each unknown outcome stands: as this period's, and as last period's."""
+def outcomes(sample: Sample, unknown: Array, lags: int) -> list[Sparse]:
+    """Return the fitted rows in which each unknown outcome stands: as this period's, and then as each lag."""
     columns = sparse.eye_array(len(unknown), format="csc")[:, np.flatnonzero(unknown)].tocsr()
-    if not is_dynamic:
-        return columns, sparse.csr_array(columns.shape)
-    later, earlier = np.flatnonzero(sample.period > 0), np.flatnonzero(sample.period < sample.period.max())
-    return columns[later], columns[earlier]
+    period, last = sample.period, sample.period.max()
+    return [columns[np.flatnonzero((period >= lags - j) & (period <= last - j))] for j in range(lags + 1)]

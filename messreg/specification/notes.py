@@ -17,14 +17,14 @@ from messreg.weights.ids import show
 
 def describe_sample(spec: Specification) -> dict[str, Any]:
     """Return the facts about a model's data that its results report."""
-    data, effects, y = spec.data, spec.effects, spec.rows.y[spec.complete]
+    data, y = spec.data, spec.rows.y[spec.complete]
     sample = data.sample
     facts: dict[str, Any] = {
         "nobs": len(y),
         "units": len(sample.units),
         "constant": int(spec.has_constant),
         "dropped": len(data.index) - len(spec.user_order),
-        "absorbed": 0 if effects is None else len(y) - spec.problem.df,
+        "absorbed": len(y) - spec.problem.df,
         "outcome": [float(y.mean()), float(y.var())],
         "weights": {},
     }
@@ -34,9 +34,7 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
         facts["span"] = " to ".join(show(sample.periods[j]).strip("'") for j in (0, -1))
         facts["per_unit"] = [int(counts.min()), float(counts.mean()), int(counts.max())]
     if spec.about.is_unobserved:
-        facts["holes"] = int(
-            np.isnan(data.y[sample.period < spec.kind.is_dynamic]).sum() + (~spec.complete).sum()
-        )
+        facts["holes"] = int(np.isnan(data.y[sample.period < spec.about.lags]).sum() + (~spec.complete).sum())
     wrapped = {id(matrix.csr): matrix for matrix in [*spec.system.matrices, spec.system.durbin] if matrix}
     seen: dict[int, str] = {}
     for key, group in sample.matrices.items():

@@ -87,30 +87,27 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
     data = replace(spec.data, x=spec.filled(spec.data.x))
     x, places, labels = future_regressors(new, steps, spec.about, data, spec.formula, spec.user_order)
     process, n = fit.process(), len(x)
-    by_unit, by_period = Process.fixed_effects(process)
+    effects, lags = process.effects_on(process.sample).reshape(n, -1), spec.about.lags
     waves, unknown = spec.data.y.reshape(n, -1), np.zeros(n, dtype=bool)
-    path = [waves[:, -1]]
+    path = [*waves.T]
     if spec.has_holes:
         unknown = _unknown_futures(spec, process, exog is None)
         # What a neighbour's missing outcome passes on is the model's own prediction of it.
-        levels, path = (
-            (spec.design @ process.beta).reshape(n, -1),
-            [spec.filled(spec.data.y).reshape(n, -1)[:, 0]],
-        )
-        for t in range(1, waves.shape[1]):
-            expected = process.filters.step(path[0], levels[:, t] + by_unit + by_period[t - 1])
-            path = [np.where(np.isnan(waves[:, t]), expected, waves[:, t])]
+        levels = (spec.rows.x @ process.beta).reshape(n, -1) + effects
+        path = [*spec.filled(spec.data.y).reshape(n, -1).T[:lags]]
+        for wave, level in zip(waves.T[lags:], levels.T, strict=True):
+            path.append(np.where(np.isnan(wave), process.filters.step(path, level), wave))
     for step in range(x.shape[1]):
-        inputs = spec.with_lags(x[:, step], spec.system) @ process.beta + by_unit + by_period[-1]
-        path.append(process.filters.step(path[-1], inputs))
-    values = np.where(unknown[:, None], np.nan, np.column_stack(path[1:]))
+        inputs = spec.with_lags(x[:, step], spec.system) @ process.beta + effects[:, -1]
+        path.append(process.filters.step(path, inputs))
+    values = np.where(unknown[:, None], np.nan, np.column_stack(path[waves.shape[1] :]))
     return pd.Series(values.ravel()[places], labels, name=spec.about.y_name)
 
 
 def _unknown_futures(spec: Specification, process: Process, needs_regressors: bool) -> Array:
     """Return the units whose forecasts the holes hide, and warn of them."""
     (by_unit, by_period), last = (
-        process.fixed_effects(),
+        process.fixed_effects(spec.about.effects.entity, spec.about.effects.time),
         spec.data.sample.period == spec.data.sample.period.max(),
     )
     unknown = np.isnan(spec.data.y[last] + by_unit + by_period[-1])

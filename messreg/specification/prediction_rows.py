@@ -71,7 +71,7 @@ def find_rows(spec: Specification, new: NewData) -> PredictionRows:
     given = read_new_data(new, about, data, spec.formula, order)
     # Without a lag of the outcome or of a regressor, a new row's mean needs no weights.
     may_be_new = bool(new.weights) or not (about.lagged or {"W", "W_lag"} & set(about.counts))
-    layouts = [order, order[data.sample.period[order] >= spec.kind.is_dynamic]]
+    layouts = [order, order[data.sample.period[order] >= spec.about.lags]]
     found = order if new.exog is None else locate(given, data, about, layouts)
     if found is None:
         if about.kind.is_panel or not may_be_new:
@@ -141,7 +141,7 @@ def _changed(spec: Specification, given: NewRows, found: Array) -> PredictionRow
 
 def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[str, Any]) -> PredictionRows:
     """Return the given rows together with the sample's others, under new weights."""
-    sample, formula, first_wave = spec.data.sample, spec.formula, int(spec.kind.is_dynamic)
+    sample, formula, first_wave = spec.data.sample, spec.formula, spec.about.lags
     if spec.kind.is_dynamic and given.y is None and (found < 0).any():
         y = None if formula is None or given.frame is None else new_outcome(formula, given.frame)
         if y is None:
@@ -158,12 +158,15 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     rows = spec.build_rows(whole, system, build_ladder(whole), design, table.y[whole.rows])
     if sample.periods is not None:
         unit = match_ids(whole.units, sample.units)
-        if (unit < 0).any() and spec.about.settings["effects"] != "time":
+        if (unit < 0).any() and spec.about.effects.entity:
             warn(
                 f"The units {some(whole.units[unit < 0])} have no estimated effect, so they get the average."
             )
         period = match_ids(whole.periods, sample.periods)[first_wave:] - first_wave
-        rows = replace(rows, fitted_unit=unit[rows.unit], fitted_period=period[rows.period])
+        terms = spec.about.effects.terms(unit[rows.unit], period[rows.period])
+        rows = replace(rows, terms=terms, fitted_unit=unit[rows.unit])
+    else:
+        rows = replace(rows, terms=[])
     places = np.full(len(table.y), -1)
     places[whole.rows] = np.arange(len(whole.rows))
     target = _describe(spec, rows, whole.period, given, places[joint.start :], found)
@@ -174,21 +177,21 @@ def _describe(
     spec: Specification, rows: Rows, period: Array, given: NewRows, places: Array, found: Array
 ) -> PredictionRows:
     """Describe the given rows, which stand at ``places`` among ``rows`` and at ``found`` in the sample."""
-    data, later = spec.data, (places < 0) | (period[places] >= spec.kind.is_dynamic)
+    data, later = spec.data, (places < 0) | (period[places] >= spec.about.lags)
     if np.isnan(rows.x).any():
         lacking = given.names()[~given.is_complete() & (places >= 0) & later]
         raise ValueError(
             f"The regressors are missing for {some(lacking)}, on which the other predictions depend. Fill "
             "them in, or leave those rows out."
         )
-    if rows.previous is not None and not spec.has_holes and np.isnan(rows.previous).any():
+    if not spec.has_holes and np.isnan(rows.path).any():
         raise ValueError(_NEEDS_OUTCOMES)
     known = (found >= 0) & (places >= 0) & later
     is_changed = not all(
         new is None or old is None or np.allclose(new[known], old[found[known]], rtol=1e-10, atol=0)
         for new, old in ((given.x, data.x), (given.traits, data.traits))
     )
-    shown = np.where(places >= 0, np.cumsum(period >= spec.kind.is_dynamic)[places] - 1, -1)
+    shown = np.where(places >= 0, np.cumsum(period >= spec.about.lags)[places] - 1, -1)
     return PredictionRows(
         rows, shown[later], given.index[later] if given.labelled else None, is_changed=is_changed
     )

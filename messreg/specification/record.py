@@ -18,7 +18,6 @@ from messreg.estimators.run import Run
 from messreg.postestimation.multipliers import spectral_radius
 from messreg.postestimation.process import Process
 from messreg.specification.core import Specification
-from messreg.specification.holes import effects_on
 
 SUPERSEDED = (
     "These estimates were saved by messreg 0.1, whose period effects biased a dynamic model's spatial "
@@ -107,7 +106,7 @@ class Fit:
     @property
     def is_superseded(self) -> bool:
         """Whether this is a dynamic M-estimate by version 0.1, which took period effects as regressors."""
-        is_two_way = self.spec.kind.is_dynamic and self.spec.about.settings["effects"] == "both"
+        is_two_way = self.spec.kind.is_dynamic and self.spec.about.effects.time
         return self.record.first_format == 1 and is_two_way and self.estimator.correction is not None
 
     @property
@@ -187,15 +186,15 @@ class Fit:
         def compute() -> float:
             spec = self.spec
             # A result that was saved without its data may lack it.
-            if spec.observations is None or spec.effects is None:
+            if spec.observations is None or not (spec.kind.is_panel or spec.about.effects):
                 return np.nan
             unexplained = (1 - self.prsquared()) * self.record.sample["outcome"][1]
             rows, known, effects = spec.rows, spec.complete, spec.effects
             if spec.has_holes:
-                effects = effects_on(rows.unit[known], rows.period[known], spec.about.settings["effects"])
+                effects = effects.on(known)
                 # The holes take degrees of freedom from the residuals that the outcome keeps.
                 unexplained *= (self.nobs - effects.rank) / (self.nobs - self.record.sample["absorbed"])
-            return 1 - unexplained / np.mean(effects.plain.apply(rows.y[known]) ** 2)
+            return 1 - unexplained / np.mean(effects.within(rows.y[known]) ** 2)
 
         return self._derived("rsquared_within", compute)
 
@@ -208,8 +207,8 @@ class Fit:
 
         def radius(place: int) -> float:
             system = self.spec.system
-            lagged = () if system.lag is None else system.lag.matrices
-            return [*system.outcome.matrices, *lagged, *system.error.matrices][place].radius
+            families = (system.outcome, *system.lags[:1], system.error)
+            return [matrix for family in families for matrix in family.matrices][place].radius
 
         names = enumerate(name for name in self.record.sample["weights"] if name != "W_durbin")
         return np.array([self._derived(f"radius of {name}", partial(radius, j)) for j, name in names])

@@ -20,33 +20,31 @@ from messreg.weights.ids import some
 def choose_regressors(spec: Specification, durbin: Any) -> None:
     """Check the regressors, and add the Durbin lags that add something to them."""
     effects, terms = spec.effects, spec.formula.terms if spec.formula else {}
-    whole: Centre = (lambda block: block) if effects is None else effects.plain.apply
-    centre, known = whole, spec.complete if spec.has_holes else slice(None)
+    known = spec.complete if spec.has_holes else slice(None)
     if spec.has_holes:
-        sample, which = spec.data.sample, spec.about.settings["effects"]
-        lacking = np.isnan(spec.data.x).any(axis=1) & (sample.period >= spec.kind.is_dynamic)
+        sample = spec.data.sample
+        lacking = np.isnan(spec.data.x).any(axis=1) & (sample.period >= spec.about.lags)
         holes.check_size(sample, lacking, np.isnan(spec.data.y), 1 + (durbin is not False))
-        effects = holes.effects_on(sample.unit[spec.fitted][known], sample.period[spec.fitted][known], which)
-        centre = effects.plain.apply
-    absorbed = {} if effects is None else _leave_out_absorbed(spec, terms, centre, known)
+        effects = effects.on(known)
+    absorbed = _leave_out_absorbed(spec, terms, effects.centre, known) if effects.terms else {}
     about, x = spec.about, spec.data.x[spec.fitted][known]
-    spare = len(x) - (0 if effects is None else effects.rank)
+    spare = len(x) - effects.rank
     _check_size(spare, x.shape[1] + spec.system.size)
-    check_regressors(x, about.x_names, centre, about.settings.get("effects"), terms)
+    check_regressors(x, about.x_names, effects.centre, about.effects, terms)
     for term, columns in absorbed.items():
         warn(
             f"The fixed effects absorb part of {term!r}, so {some(columns)} "
             f"{'was' if len(columns) == 1 else 'were'} left out. The term's other coefficients, its impacts, "
             "and predictions that change it are relative to what was left out."
         )
-    if effects is not None:
+    if spec.kind.is_panel:
         _check_own_lags(spec)
         _check_period_dummies(spec, x, spec.data.sample.period[spec.fitted][known])
     x = spec.filled(spec.data.x)[spec.fitted]
     if wanted := requested_lags(durbin, x, about.x_names, terms):
         matrix = spec.durbin_matrix(spec.system)
         islands = np.repeat(np.diff(matrix.csr.indptr) == 0, len(x) // matrix.n)
-        useful = useful_lags(x, matrix.times(x[:, wanted]), x[:, wanted], islands, whole)
+        useful = useful_lags(x, matrix.times(x[:, wanted]), x[:, wanted], islands, spec.effects.centre)
         spec.about = replace(about, lagged=np.array(wanted)[useful].tolist())
         _check_size(spare, len(spec.param_names) - 1)
     if "W_durbin" in about.counts and not spec.about.lagged:
@@ -81,7 +79,7 @@ def _check_own_lags(spec: Specification) -> None:
             )
         if is_dynamic:
             warn(f"{what}. {spec.kind.name} corrects for the first lag alone, so the fit is biased. Drop it.")
-        elif spec.about.settings["effects"] != "time":
+        elif spec.about.effects.entity:
             warn(
                 f"{what}, which biases a static fit with unit effects, however many units there are. Drop "
                 "it and use a dynamic model, MESDPS or SDPD, which adds the first lag and corrects for it."
@@ -89,7 +87,7 @@ def _check_own_lags(spec: Specification) -> None:
 
 
 def _check_period_dummies(spec: Specification, x: Array, period: Array) -> None:
-    if spec.about.settings["effects"] != "entity" or not spec.about.filter_counts:
+    if spec.about.effects.time or not spec.about.filter_counts:
         return
     if columns := period_dummies(x, period):
         warn(

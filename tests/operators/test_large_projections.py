@@ -12,10 +12,11 @@ from messreg.estimators.quadratic import variance_parts
 from messreg.estimators.run import Estimate
 from messreg.operators import colouring
 from messreg.operators.autoregressive import Autoregressive
+from messreg.operators.effects import Effects
 from messreg.operators.exponential import Exponential
 from messreg.operators.matrices import Matrix
 from messreg.operators.probes import Probes
-from messreg.operators.projection import FixedEffects, IterativeProjection
+from messreg.operators.span import Term
 
 
 @pytest.mark.parametrize("family", [Exponential, Autoregressive])
@@ -27,7 +28,8 @@ def test_units_and_periods_come_out_together(family, kind):
     error, theta, identity = family([Matrix(whole)]), np.array([0.6]), np.eye(len(kept))
     dummies = np.hstack([np.eye(40)[kept % 40], np.eye(5)[kept // 40] * (kind == "both")])
     basis = linalg.orth(error.at(theta).apply(dummies))
-    projection = IterativeProjection(FixedEffects(kept % 40, kept // 40, kind, error), theta, 1e-11)
+    terms = [Term(kept % 40), Term(kept // 40)][: 1 + (kind == "both")]
+    projection = Effects(terms, kept % 40, kept // 40, error)._iterative(theta, 1e-11)
     assert_allclose(projection.apply(identity), identity - basis @ basis.T, atol=1e-9)
     factors = projection.factors(Probes.identity(40))
     assert_allclose(sum(left @ right.T for left, right in factors), basis @ basis.T, atol=1e-9)

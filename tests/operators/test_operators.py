@@ -12,14 +12,15 @@ from scipy import linalg, sparse
 
 from messreg.operators import colouring, power_traces
 from messreg.operators.autoregressive import Autoregressive
-from messreg.operators.balanced import BalancedEffects
 from messreg.operators.blocks import inner, qr_triangle
+from messreg.operators.effects import Effects
 from messreg.operators.exponential import Exponential
+from messreg.operators.kronecker import fastest
 from messreg.operators.matrices import Matrix
 from messreg.operators.power_traces import sample_power_traces, trace_of_product
 from messreg.operators.probes import Ladder
 from messreg.operators.products import Operand
-from messreg.operators.projection import FixedEffects
+from messreg.operators.span import Term
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -138,7 +139,12 @@ def test_conjugate_gradients_give_the_projection(kind, tau):
         np.unique(data["id"], return_inverse=True)[1],
         data["t"].to_numpy(),
     )
-    effects = FixedEffects(unit, period, kind, Exponential([Matrix(sparse.csr_array(lag))]))
+    effects = Effects(
+        [Term(unit), Term(period)][: 1 + (kind == "both")],
+        unit,
+        period,
+        Exponential([Matrix(sparse.csr_array(lag))]),
+    )
     dummies = np.hstack([np.eye(unit.max() + 1)[unit], np.eye(3)[period][:, : 3 * (kind == "both")]])
     basis = linalg.orth(linalg.expm(tau * lag.toarray()) @ dummies, 1e-11)
     block = np.random.default_rng(0).standard_normal((len(unit), 3))
@@ -152,7 +158,8 @@ def test_conjugate_gradients_give_the_projection(kind, tau):
 def test_a_balanced_projection_takes_out_both_means(n, periods, width):
     cube = np.random.default_rng(0).standard_normal((n, periods, width))
     within = cube - cube.mean(axis=1, keepdims=True)
-    found = BalancedEffects(n, periods, "both", Exponential([])).plain.apply(cube.reshape(-1, width))
+    unit, period = np.divmod(np.arange(n * periods), periods)
+    found = fastest(Effects([Term(unit), Term(period)], unit, period)).plain.apply(cube.reshape(-1, width))
     np.testing.assert_allclose(found.reshape(cube.shape), within - within.mean(axis=0), atol=1e-13)
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, sparse
 from messreg._typing import Array
 from messreg.estimators.covariance import invert
 from messreg.estimators.maximum import maximise
-from messreg.estimators.panel.balanced import DynamicProblem
+from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import differentiate
 from messreg.operators.blocks import symmetric
@@ -18,25 +18,26 @@ from messreg.operators.factorisation import Factorisation
 class _Likelihood:
     """The likelihood of the nT differences, in the linear coefficients (γ, π) and the point (ρ, λ, φ)."""
 
-    def __init__(self, problem: DynamicProblem, presample: int) -> None:
-        self.problem, self.presample, first_change = problem, presample, problem.first_change
-        n, periods, k = problem.n, problem.periods, problem.k
+    def __init__(self, problem: Problem, presample: int) -> None:
+        assert problem.waves is not None
+        self.problem, self.presample, first_change = problem, presample, problem.waves.first_change
+        n, periods, k = problem.ladder.n, problem.effects.n_periods, problem.k
         later = np.diff(problem.x.reshape(n, periods, k), axis=1)
         # The mean change over t = 1 … T spans, with the first change, what the sum of the later ones does.
         raw = later.sum(axis=1) @ problem.triangle
-        if problem.effects.kind == "both":
+        if problem.effects.has_periods:
             later = np.concatenate(
                 [later, np.broadcast_to(np.eye(periods - 1), (n, periods - 1, periods - 1))], 2
             )
             k += periods - 1
         predictors = np.column_stack([np.ones(n), first_change, raw])
         predictors = linalg.orth(predictors / (np.linalg.norm(predictors, axis=0) + 1e-300), rcond=1e-9)
-        changes = np.diff(problem.waves)
+        changes = np.diff(problem.waves.outcomes)
         # The columns: Δy_t, Δy_{t−1}, the regressors, and the predictors of the first difference.
         self.data = np.zeros((n, periods, 2 + k + predictors.shape[1]))
         self.data[:, :, 0], self.data[:, 1:, 1] = changes, changes[:, :-1]
         self.data[:, 1:, 2 : 2 + k], self.data[:, 0, 2 + k :] = later, predictors
-        self.weight = problem.difference_weight
+        self.weight = problem.waves.difference_weight
 
     def _excess(self, rho: float) -> float:
         """The first difference's variance that the later ones leave unexplained, apart from φ."""
@@ -45,7 +46,7 @@ class _Likelihood:
     def moments(self, point: Array) -> tuple[Array, float]:
         """Return the GLS cross-products of the outcome and the regressors, and the Jacobian terms."""
         problem, system = self.problem, self.problem.system
-        theta, n = point[:-1], problem.n
+        theta, n = point[:-1], problem.ladder.n
         filtered = system.at(theta).error.apply(self.data)
         filtered = np.concatenate(
             [filtered[:, :, :1] - theta[0] * filtered[:, :, 1:2], filtered[:, :, 2:]], axis=2
@@ -57,7 +58,10 @@ class _Likelihood:
         variance = point[-1] * matrix @ matrix.T + self._excess(theta[0]) * sparse.eye_array(n)
         lu = Factorisation(variance.toarray() if system.error.matrices[0].is_dense else variance)
         products = np.tensordot(later, weighted, ([0, 1], [0, 1])) + first.T @ lu.solve(first)
-        terms = problem.periods * system.logdet(theta)[0] - (lu.logdet() + n * np.log(problem.periods)) / 2
+        terms = (
+            problem.effects.n_periods * system.logdet(theta)[0]
+            - (lu.logdet() + n * np.log(problem.effects.n_periods)) / 2
+        )
         return symmetric(products), terms
 
     def concentrated(self, point: Array) -> Array:
@@ -73,17 +77,17 @@ class _Likelihood:
         return self.problem.system.contains(point[:-1]) and self._excess(point[0]) > 1e-8
 
 
-def check_model(problem: DynamicProblem, run: Run) -> None:
+def check_model(problem: Problem, run: Run) -> None:
     """Refuse a model that has no such likelihood."""
     if problem.system.size != 2 or problem.system.error.size != 1:
         raise ValueError("The estimator 'fqml' is for the model with one M alone: no W or W_lag. Use 'm'.")
-    if np.isnan(problem.first_change).any():
+    if problem.waves is None or np.isnan(problem.waves.first_change).any():
         raise ValueError(
             "The estimator 'fqml' uses the first wave's regressors, and some are missing. Use 'm'."
         )
 
 
-def maximise_full(problem: DynamicProblem, run: Run) -> Estimate:
+def maximise_full(problem: Problem, run: Run) -> Estimate:
     """Maximise the full likelihood, from the conditional estimate."""
     full, system, k = _Likelihood(problem, run.options["presample"]), problem.system, problem.k
     conditional = maximise(problem, run).theta

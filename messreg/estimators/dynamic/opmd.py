@@ -12,8 +12,8 @@ from messreg.estimators.accuracy import COARSE, PROBED
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import sandwich
 from messreg.estimators.dynamic.responses import Responses
-from messreg.estimators.panel.balanced import DynamicProblem
 from messreg.estimators.panel.cluster import cluster_variance
+from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.operators.blocks import gram, row_inner, scale_rows, symmetric
 from messreg.operators.probes import Probes
@@ -24,24 +24,23 @@ ORDERED_LIMIT = 10_000
 _PAIR_UNITS = 12_500
 
 
-def check_ordered(problem: DynamicProblem, run: Run) -> None:
+def check_ordered(problem: Problem, run: Run) -> None:
     """Refuse the order-dependent version where it would take too long."""
-    if run.options.get("ordered") and problem.n > ORDERED_LIMIT:
+    if run.options.get("ordered") and problem.ladder.n > ORDERED_LIMIT:
         raise ValueError(
             f"The ordered covariance visits every pair of units, so it takes at most {ORDERED_LIMIT:,}; "
-            f"the panel has {problem.n:,}. The default, its mean over all orders, has no such limit."
+            f"the panel has {problem.ladder.n:,}. The default, its mean over all orders, has no such limit."
         )
 
 
 def opmd_variance(correction: Correction, point: Estimate, run: Run) -> Callable[[Probes], Array]:
     """Return the outer product, as a function of the probes."""
     problem = correction.problem
-    assert isinstance(problem, DynamicProblem)
     terms = ScoreTerms(problem, point)
     _check_inflation(correction, point, run, terms)
     if not run.options.get("ordered"):
         return terms.variance
-    differences = terms.differences(problem.rank)
+    differences = terms.differences(terms.waves.rank)
     return lambda probes: differences.T @ differences
 
 
@@ -52,11 +51,11 @@ def _check_inflation(correction: Correction, point: Estimate, run: Run, terms: S
     the units share from the sum of the two, but not from each; near a unit root that grows with the waves.
     """
     problem = terms.problem
-    if not problem.common(point.theta).size:
+    if not problem.effects.has_periods:
         return
     squares = problem.squares(point.theta)
     products = squares.errors(point.gamma)[:, None] * squares.columns(point.gamma) / point.sigma2
-    whole = products.reshape(problem.n, problem.periods, -1).sum(axis=1)
+    whole = products.reshape(problem.ladder.n, problem.effects.n_periods, -1).sum(axis=1)
     if ((terms.known[:, problem.k : -1] ** 2).sum(axis=0) < 2.5 * (whole**2).sum(axis=0)).all():
         return
     probes, jacobian = correction.latest(run), correction.jacobian(point, run)
@@ -78,12 +77,13 @@ class ScoreTerms:
     The pair terms of a score form the matrix N + N' less its diagonal, which is known by its products.
     """
 
-    def __init__(self, problem: DynamicProblem, point: Estimate) -> None:
+    def __init__(self, problem: Problem, point: Estimate) -> None:
         self.problem, self.theta, self.sigma2 = problem, point.theta, point.sigma2
-        n, periods, k = problem.n, problem.periods, problem.k
+        assert problem.waves is not None
+        self.waves, n, periods, k = problem.waves, problem.ladder.n, problem.effects.n_periods, problem.k
         squares = problem.squares(point.theta)
         m = periods - 1
-        self.weight = problem.difference_weight
+        self.weight = self.waves.difference_weight
         errors = squares.errors(point.gamma)
         self.changes = np.diff(errors.reshape(n, periods))
         self.weighted = self.changes @ self.weight / self.sigma2
@@ -92,7 +92,7 @@ class ScoreTerms:
         inputs = np.diff((squares.level - responses.filters.error.solve(errors)).reshape(n, periods))[
             :, :, None
         ]
-        paths = responses.of_inputs(inputs, np.diff(problem.waves[:, :2]))
+        paths = responses.of_inputs(inputs, [np.diff(self.waves.outcomes[:, :2])])
         # The parts of the own terms that need no diagonal.
         self.known = np.zeros((n, k + len(point.theta) + 1))
         design = np.diff(squares.side.design.reshape(n, periods, k), axis=1)
@@ -100,9 +100,11 @@ class ScoreTerms:
         for j, path in enumerate(paths, k):
             self.known[:, j] = row_inner(self.weighted, path[:, :, 0])
         self.known[:, -1] = (row_inner(self.weighted, self.changes) - m) / (2 * self.sigma2)
-        if (common := problem.common(point.theta)).size:
+        if problem.effects.has_periods:
             # Each equation goes less what the equations of the period effects explain of it.
             error = responses.filters.error
+            common = error.apply(np.ones((n, 1)))
+            common = common / np.linalg.norm(common)
             columns = [-error.apply(slope) for slope in squares.level_slopes]
             columns += [
                 -a - b for a, b in zip(error.relative(errors), error.relative(errors, True), strict=True)
@@ -129,7 +131,7 @@ class ScoreTerms:
 
     def own(self, probes: Probes) -> tuple[Array, Array]:
         """Return the own terms a, and the diagonals of the matrices N, as columns."""
-        responses, periods = self._responses(probes), self.problem.periods
+        responses, periods = self._responses(probes), self.problem.effects.n_periods
 
         def diagonals(block: Array) -> list[Array]:
             lags = [np.einsum("ip,idp->id", block, stack) for stack in responses.blocks(block, periods)]
@@ -165,7 +167,9 @@ class ScoreTerms:
 
         total = own.T @ own + symmetric(own.T @ sums) + sums.T @ sums / 3
         # Unlike the diagonal, which is squared, this sum's errors cancel over the units.
-        pairs = probes.merged(_PAIR_UNITS).total(products, self.problem.periods, _precision(probes))[0]
+        pairs = probes.merged(_PAIR_UNITS).total(
+            products, self.problem.effects.n_periods, _precision(probes)
+        )[0]
         total[spatial, spatial] += pairs / 6
         return total
 
@@ -180,7 +184,7 @@ class ScoreTerms:
                 np.column_stack([row_inner(is_earlier, image) for image in self._pairs(responses, block)])
             ]
 
-        terms[:, self.problem.k : -1] += probes.total(earlier, depth=self.problem.periods)[0]
+        terms[:, self.problem.k : -1] += probes.total(earlier, depth=self.problem.effects.n_periods)[0]
         return terms
 
 

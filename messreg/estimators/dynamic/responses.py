@@ -2,40 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.system import Filters, in_order
+from messreg.estimators.system import Filters
+from messreg.operators.lag import in_order
 
 
 class Responses:
-    """The operators that take errors to B₃K y_{t−ℓ}, for each parameter of B₁ and B₂.
+    """The operators B = −R ∂𝐒 𝐒⁻¹R⁻¹, for each parameter of the outcome's filters.
 
-    Stacks have the shape (units, periods, columns). Each operator is block lower triangular in time, with
-    the block Λ_d = B₃K𝓑^(d−ℓ)B₁⁻¹B₃⁻¹ on its d-th diagonal.
+    Stacks have the shape (units, periods, columns). Each operator is block lower triangular in time. With one
+    lag, the block on its d-th diagonal is Λ_d = B₃K𝓑^(d−ℓ)B₁⁻¹B₃⁻¹, for the parameter's K and lag ℓ.
     """
 
     def __init__(self, filters: Filters) -> None:
         self.filters = filters
 
-    def of_inputs(self, inputs: Array, before: Array | None = None) -> list[Array]:
-        """Return B₃K y_{t−ℓ} along the path B₁y_t = B₂y_{t−1} + inputs_t from ``before``, or from 0."""
-        filters = self.filters
-        current, earlier = [], []
+    def of_inputs(self, inputs: Array, before: Sequence[Array] = ()) -> list[Array]:
+        """Return −R ∂F y along the path S y_t = Σ L_j y_{t−j} + inputs_t from ``before``, or from 0."""
+        filters, path, periods = self.filters, list(before), []
         for t in range(inputs.shape[1]):
             total = np.ascontiguousarray(inputs[:, t])
-            if before is not None:
-                lagged = filters.lag.apply(before)
-                earlier.append(filters.lag.derivatives(before, image=lagged))
+            earlier = [[np.zeros_like(total)] * lag.size for lag in filters.system.lags[len(path) :]]
+            for lag, past in [*zip(filters.lags, path[::-1], strict=False)][::-1]:
+                lagged = lag.apply(past)
+                earlier.insert(0, lag.derivatives(past, image=lagged))
                 total = total + lagged
-            before = filters.outcome.solve(total)
-            current.append([-part for part in filters.outcome.derivatives(before, image=total)])
-        if len(earlier) < len(current):
-            earlier.insert(0, [np.zeros_like(total)] * len(filters.system.of_lag))
-        periods = [in_order(*pair) for pair in zip(current, earlier, strict=True)]
-        return [
-            np.stack([filters.error.apply(p) for p in parts], axis=1) for parts in zip(*periods, strict=True)
-        ]
+            path = [*path, filters.outcome.solve(total)][-len(filters.lags) :]
+            current = [-part for part in filters.outcome.derivatives(path[-1], image=total)]
+            periods.append(in_order(current, earlier))
+        return [filters.error.apply(np.stack(parts, axis=1)) for parts in zip(*periods, strict=True)]
 
     def apply(self, stack: Array) -> list[Array]:
         """Return each operator times a stack."""
@@ -43,26 +42,24 @@ class Responses:
 
     def transposed(self, stack: Array) -> list[Array]:
         """Return each operator's transpose times a stack."""
-        filters, periods = self.filters, stack.shape[1]
-        filtered = [filters.error.apply(np.ascontiguousarray(stack[:, t]), True) for t in range(periods)]
+        filters = self.filters
+        filtered = [*np.ascontiguousarray(filters.error.apply(stack, True).swapaxes(0, 1))]
         current = [[-part for part in filters.outcome.derivatives(block, True)] for block in filtered]
-        earlier = [filters.lag.derivatives(block, True) for block in filtered[1:]]
-        # The last period's errors reach no lagged outcome.
-        nothing: list = [None] * len(filters.system.of_lag)
-        earlier.append(nothing)
-        inputs = [in_order(*pair) for pair in zip(current, earlier, strict=True)]
-        return [self._backward(parts, stack) for parts in zip(*inputs, strict=True)]
+        # The errors of the last j periods reach no outcome that is lagged by j.
+        earlier = [
+            [*zip(*(lag.derivatives(block, True) for block in filtered[j:]), strict=True)]
+            for j, lag in enumerate(filters.lags, 1)
+        ]
+        earlier = [parts or [()] * lag.size for parts, lag in zip(earlier, filters.system.lags, strict=True)]
+        return [self._backward(inputs, stack) for inputs in in_order([*zip(*current, strict=True)], earlier)]
 
-    def _backward(self, inputs: tuple[Array | None, ...], like: Array) -> Array:
-        filters, result, later = self.filters, np.zeros_like(like), None
+    def _backward(self, inputs: Sequence[Array], like: Array) -> Array:
+        filters, result = self.filters, np.zeros_like(like)
+        path: list[Array] = []
         for t in reversed(range(len(inputs))):
-            total = inputs[t]
-            if total is not None:
-                later = filters.outcome.solve(
-                    total if later is None else total + filters.lag.apply(later, True), True
-                )
-                result[:, t] = filters.error.solve(later, True)
-        return result
+            path = [*path, filters.step(path, inputs[t], transpose=True)][-len(filters.lags) :]
+            result[:, t] = path[-1]
+        return filters.error.solve(result, True)
 
     def blocks(self, block: Array, periods: int) -> list[Array]:
         """Return Λ_0 … Λ_{periods−1} times a block, as a stack for each parameter."""

@@ -67,8 +67,7 @@ class Clustered(Independent):
 
     def __init__(self, problem: Problem, run: Run) -> None:
         super().__init__(problem, run)
-        units = np.arange(problem.rows) if problem.effects is None else problem.effects.unit
-        self._sum = _summing(run.options.get("groups", units))
+        self._sum = _summing(run.options.get("groups", problem.effects.unit))
         self.count = self._sum.shape[0]
         self.rank = self.count - 1
         self.notes.append(

@@ -20,7 +20,7 @@ def covariance(problem: Problem, estimate: Estimate, run: Run, assumption: type[
     """Return (Γ'Γ)⁻¹V(Γ'Γ)⁻¹, and leave in the run the tests that rest on the same assumption."""
     stages, dependence = estimate.state or TwoStage(problem), assumption(problem, run)
     basis, (_, errors, lags) = stages.basis, stages.regress(estimate.theta)
-    endogenous = problem.centred_x @ problem.triangle[:, problem.instruments.endogenous]
+    endogenous = problem.within_x @ problem.triangle[:, problem.instruments.endogenous]
     first = _FirstStage(problem, basis, np.hstack([endogenous, lags]))
     variance, *conditional = dependence.variances([(basis, errors), *first.conditional_moments()])
 

@@ -14,10 +14,10 @@ _NEGLIGIBLE = 1e-6
 
 def instrument_basis(problem: Problem) -> Array:
     """Return orthonormal instruments, of which the first span the exogenous regressors."""
-    given, own, centred = problem.instruments, problem.x, problem.centred_x
+    given, own, centred = problem.instruments, problem.x, problem.within_x
     if given.outside is not None:
         own = np.hstack([own @ np.delete(problem.triangle, given.endogenous, axis=1), given.outside])
-        centred = problem.centre(own)
+        centred = problem.effects.within(own)
         change = np.linalg.inv(qr_triangle(centred))
         own, centred = own @ change, centred @ change
     parts, norms = [own], []
@@ -27,9 +27,10 @@ def instrument_basis(problem: Problem) -> Array:
     if not norms:
         return centred
     whole, first = np.hstack(parts), own.shape[1]
-    left, floor = problem.centre(whole), _NEGLIGIBLE * np.repeat(norms, first)
-    if left is not whole:
+    left, floor = problem.effects.within(whole), _NEGLIGIBLE * np.repeat(norms, first)
+    if problem.effects.rank:
         # What the effects leave of a column that they absorb is rounding, and must not be scaled up.
+        whole = problem.system.error.weigh(whole)
         floor = np.maximum(floor, 1e-4 * np.sqrt(np.einsum("ij,ij->j", whole, whole))[first:])
     return _orthonormal(left, first, floor)
 

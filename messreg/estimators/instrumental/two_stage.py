@@ -61,7 +61,7 @@ class TwoStage:
                 f"The instruments and their spatial lags span all {problem.df} observations beyond any fixed "
                 "effects, so the fit would be least squares. Use fewer regressors or instruments."
             )
-        self.explained = self.basis.T @ problem.centred_x
+        self.explained = self.basis.T @ problem.within_x
         if _is_singular(self.explained):
             raise ValueError(_UNIDENTIFIED)
         self._inverse = np.linalg.pinv(self.explained)
@@ -69,7 +69,7 @@ class TwoStage:
     def columns(self, theta: Array) -> Array:
         """Return Sy and each −∂S y, without the effects."""
         level, slopes = self.problem.level(theta)
-        return self.problem.centre(np.column_stack([level, *(-slope for slope in slopes)]))
+        return self.problem.effects.within(np.column_stack([level, *(-slope for slope in slopes)]))
 
     def moments(self, theta: Array) -> Array:
         """Return H' times those columns, less what the regressors explain of each."""
@@ -82,12 +82,12 @@ class TwoStage:
         gamma, errors = np.zeros(self.problem.k), columns[:, 0]
         for _ in range(2):  # The second pass recovers what a large mean of y cancels in the first.
             change = self._inverse @ (errors @ self.basis)
-            gamma, errors = gamma + change, errors - self.problem.centred_x @ change
+            gamma, errors = gamma + change, errors - self.problem.within_x @ change
         return gamma, errors, columns[:, 1:]
 
     def identifies(self, lags: Array) -> bool:
         """Whether the instruments tell some lags from the regressors, and from each other."""
-        x = self.problem.centred_x
+        x = self.problem.within_x
         own = lags - x @ (x.T @ lags)
         size = np.maximum(np.linalg.norm(own, axis=0), 1e-6 * np.linalg.norm(lags, axis=0) + 1e-300)
         return not _is_singular(np.hstack([self.explained, self.basis.T @ own / size]))

@@ -1,118 +1,104 @@
-"""Balanced panels with one set of weights, whose operators are Kronecker products: they cost nT, not nT²."""
+"""A balanced panel whose Q and A are sums of Kronecker products, which cost nT where the general form nT².
+
+With Lᵈ the shift by d periods, B = Σ_d Lᵈ ⊗ Λ_d and Q = Q_T ⊗ Q_n, so A = Σ_d Q_T Lᵈ ⊗ Q_n Λ_d.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.accuracy import EXACT_UNITS, TIGHT
+from messreg.estimators.accuracy import EXACT_UNITS, PROBED
 from messreg.estimators.dynamic.responses import Responses
-from messreg.estimators.problem import Problem
-from messreg.estimators.system import Filters, System, in_order
-from messreg.operators.balanced import BalancedEffects
-from messreg.operators.filters import Images
-from messreg.operators.probes import Ladder
+from messreg.estimators.dynamic.traces import LagTraces
+from messreg.estimators.forms import Forms
+from messreg.estimators.problem import FEW_COLUMNS, Problem
+from messreg.estimators.system import Filters
+from messreg.operators.blocks import row_inner
+from messreg.operators.kronecker import KroneckerEffects
+from messreg.operators.probes import Probes
+from messreg.operators.projection import Projection
 
 
 class BalancedProblem(Problem):
-    """A static panel whose rows run unit by unit, and whose filters are those of one period.
+    """A static or dynamic panel with `KroneckerEffects`."""
 
-    Attributes
-    ----------
-    depth : int
-        The number of periods that an error reaches, its own included.
-    """
+    effects: KroneckerEffects
 
-    effects: BalancedEffects
-    depth = 1
-
-    def __init__(self, system: System, y: Array, exog: Array, ladder: Ladder, which: str) -> None:
-        self.n, self.periods, self.has_units = ladder.n, len(y) // ladder.n, which != "time"
-        super().__init__(system, y, exog, ladder, BalancedEffects(self.n, self.periods, which, system.error))
+    @property
+    def depth(self) -> int:
+        """The number of periods that an error reaches, its own included."""
+        return self.effects.n_periods if self.system.lags else 1
 
     @property
     def is_small(self) -> bool:
-        return self.n <= EXACT_UNITS or super().is_small
+        return self.ladder.n <= EXACT_UNITS or (super().is_small and not self.system.lags)
 
-    def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
-        value, slope = self.system.logdet(theta, rough)
-        copies = self.likelihood_df // self.n
-        return copies * value, copies * slope
+    def exact_probes(self) -> Probes | None:
+        # Without weights and groups every operator is a multiple of I, for which one column is exact.
+        if self.system.lags and not self.system.matrices and not self.effects.groups.rank:
+            return Probes(np.zeros(self.ladder.n, dtype=int), np.ones(self.ladder.n), 1, True)
+        return None
 
-    def common(self, theta: Array) -> Array:
-        """Return the direction that period effects take from each period's errors, as a column or none."""
-        return self.effects.at(theta[self.system.of_error]).common
+    @property
+    def has_cheap_bias(self) -> bool:
+        return not self.system.lags and self.effects.groups.rank <= FEW_COLUMNS
+
+    def across(self, forms: Forms) -> Projection:
+        """Return Q_n."""
+        return forms.projection.across  # type: ignore[attr-defined]
 
     def lags(self, filters: Filters, block: Array, transpose: bool = False) -> list[Array]:
         """Return each B's blocks Λ_0, Λ_1, … times a block on the units, as (units, depth, columns)."""
-        return [image[:, None] for image in self.responses(filters, None, block, transpose)]
-
-
-class DynamicProblem(BalancedProblem):
-    """A dynamic panel.
-
-    Parameters
-    ----------
-    waves : ndarray
-        The n × (T + 1) outcomes.
-    exog : ndarray
-        The nT × k regressors of the waves after the first.
-    first_change : ndarray
-        X₁ − X₀, which may be unknown.
-    rank : ndarray
-        Each unit's place in the first matrix given.
-    """
-
-    def __init__(
-        self,
-        system: System,
-        waves: Array,
-        exog: Array,
-        ladder: Ladder,
-        which: str,
-        first_change: Array,
-        rank: Array,
-    ) -> None:
-        self.waves, self.first_change, self.rank, self.depth = waves, first_change, rank, waves.shape[1] - 1
-        super().__init__(system, _deviations(waves[:, 1:]), exog, ladder, which)
+        if not filters.lags:
+            return [-image[:, None] for image in filters.outcome_forms(block, transpose)]
+        responses = Responses(filters)
+        return (responses.transposed_blocks if transpose else responses.blocks)(block, self.depth)
 
     @cached_property
-    def _lagged(self) -> Images:
-        assert self.system.lag is not None
-        return self.system.lag.images(_deviations(self.waves[:, :-1]), self.allowing(TIGHT))
+    def _in_time(self) -> Array:
+        """The diagonal of Q_T Lᵈ, in a column for each d."""
+        return self.effects.in_time.diagonals(self.depth)
 
-    @property
-    def difference_weight(self) -> Array:
-        """The inverse covariance of a unit's first-differenced errors, over σ²."""
-        m = self.periods - 1
-        return np.linalg.inv(2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
+    @cached_property
+    def _lag_traces(self) -> LagTraces:
+        return LagTraces(self.system, -self._in_time.sum(axis=0)[1:])
 
-    @property
-    def likelihood_df(self) -> int:
-        return self.rows - self.n
+    def score_bias(self, theta: Array, probes: Probes) -> Array:
+        in_time, forms = self._in_time.sum(axis=0), Forms(self, theta, probes, PROBED)
+        total = (in_time[0] - self.likelihood_df // self.ladder.n) * self.system.logdet(theta)[1]
+        if self.system.lags:
+            total = total + self._lag_traces.at(theta, probes)
+        for left, right in self.across(forms).factors(probes, forms.dtype):
+            lost = [_diagonal(right, stack).sum(axis=0) @ in_time for stack in self.lags(forms.filters, left)]
+            lost += [-in_time[0] * row_inner(right, h).sum() for h in forms.filters.error.relative(left)]
+            total = total + lost
+        return total
 
-    @property
-    def is_small(self) -> bool:
-        return self.n <= EXACT_UNITS
+    def diagonals(self, theta: Array, probes: Probes) -> Array:
+        forms, n = Forms(self, theta, probes, PROBED), self.ladder.n
+        filters, across = forms.filters, self.across(forms)
 
-    def level(self, theta: Array) -> tuple[Array, list[Array]]:
-        current, slopes = super().level(theta)
-        lagged, lag_slopes = self._lagged(theta[self.system.of_lag])
-        return current - lagged, in_order(slopes, [-slope for slope in lag_slopes])
+        def unprojected(block: Array) -> list[Array]:
+            lags = [_diagonal(block, stack) for stack in self.lags(filters, block)]
+            return [*lags, *(-row_inner(block, part)[:, None] for part in filters.error.relative(block))]
 
-    def responses(self, filters: Filters, projection: Any, block: Array, transpose: bool) -> list[Array]:
-        stack, responses = block.reshape(self.n, self.periods, -1), Responses(filters)
-        images = responses.transposed(stack) if transpose else responses.apply(stack)
-        return [image.reshape(block.shape) for image in images]
+        if self.system.is_explicit:
+            spatial = [np.zeros((n, 1)) for _ in theta]
+        else:
+            spatial = probes.total(unprojected, self.depth, forms.dtype)
+        spatial.append(np.ones((n, 1)))
+        for left, right in across.factors(probes, forms.dtype):
+            lost = [_diagonal(left, stack) for stack in self.lags(filters, right, True)]
+            pairs = zip(filters.error.relative(right), filters.error.relative(right, True), strict=True)
+            lost += [-row_inner(left, across.apply(ahead) + behind)[:, None] for ahead, behind in pairs]
+            lost.append(row_inner(left, right)[:, None])
+            spatial = [whole - part for whole, part in zip(spatial, lost, strict=True)]
+        return np.column_stack([(part @ self._in_time[:, : part.shape[1]].T).ravel() for part in spatial])
 
-    def lags(self, filters: Filters, block: Array, transpose: bool = False) -> list[Array]:
-        responses = Responses(filters)
-        return (responses.transposed_blocks if transpose else responses.blocks)(block, self.periods)
 
-
-def _deviations(waves: Array) -> Array:
-    """Deviations from unit means commute with every filter, and keep the digits that large levels cost."""
-    return (waves - waves.mean(axis=1, keepdims=True)).ravel()
+def _diagonal(block: Array, stack: Array) -> Array:
+    """Return the row sums of a block times each layer of a stack."""
+    return np.einsum("ip,idp->id", block, stack).astype(float, copy=False)

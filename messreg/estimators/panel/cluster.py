@@ -9,7 +9,7 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg.estimators.correction import Correction
-from messreg.estimators.panel.corrections import good_rows
+from messreg.estimators.panel.variances import OwnColumns
 from messreg.estimators.run import Estimate, Run
 from messreg.operators.blocks import gram, indicators, row_inner, scale_rows, symmetric
 from messreg.operators.probes import Probes
@@ -21,17 +21,16 @@ def cluster_variance(correction: Correction, point: Estimate, run: Run) -> Calla
     """Return Σ ũ_i ũ_i' + Σ_{i≠j} N_ij N_ji, as a function of the probes."""
     problem, k = correction.problem, correction.problem.k
     effects, squares = problem.effects, problem.squares(point.theta)
-    assert effects is not None
     errors, unit = squares.errors(point.gamma), effects.unit
     by_unit = sparse.csr_array(indicators(unit).T)
     leverage = _Leverage(np.hstack([squares.side.design, squares.columns(point.gamma)]), by_unit)
     leverage.warn(problem.basis, run)
     by_gamma, size = by_unit @ (errors[:, None] * squares.side.design), k + len(point.theta)
-    spread = np.sqrt(errors @ errors / len(errors))
+    spread, own_columns = np.sqrt(errors @ errors / len(errors)), OwnColumns(problem)
 
     def variance(probes: Probes) -> Array:
         terms, own = correction.row_terms(point, probes)
-        left, free = by_unit @ own, by_unit @ good_rows(problem, own) - (effects.kind != "time")
+        left, free = by_unit @ own, own_columns.degrees(own)
         stretch = np.sqrt(np.maximum(1, np.divide(free, left, out=np.ones(len(left)), where=left > 1e-8)))
         sums = stretch[:, None] * np.hstack([by_gamma, by_unit @ terms])
         sums[:, :size] = leverage.correct(sums[:, :size])

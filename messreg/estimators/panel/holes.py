@@ -11,12 +11,16 @@ import numpy as np
 from scipy import linalg
 
 from messreg._typing import Array
+from messreg.estimators import traces
 from messreg.estimators.accuracy import EXACT_PANEL_ROWS, FINE, LINEAR_REACH, PROBED
+from messreg.estimators.forms import Forms
 from messreg.estimators.problem import ErrorSide, Problem, Squares
 from messreg.estimators.system import Filters
 from messreg.operators.bidiagonal import RIDGE, BidiagonalFactor
+from messreg.operators.blocks import row_inner
 from messreg.operators.filters import PRECISE
 from messreg.operators.holes import HoleProjection, Holes, Root
+from messreg.operators.probes import Probes
 
 # How far, in the parameters' scales, a Cholesky factor serves before it is made anew.
 _REACH = 0.4
@@ -57,25 +61,26 @@ class Pattern:
 
     def at(self, holes: Holes, theta: Array, tolerance: float) -> HoleProjection:
         """Return the projection off some holes, without a Cholesky factor."""
-        assert self.effects is not None
         # Columns that nearly cancel magnify the error of a series.
         filters = self.system.at(
             theta, max(PRECISE, min(1e-3 * tolerance, 1e-9)) if not holes.is_direct else PRECISE
         )
         effects = self.effects.at(theta[self.system.of_error])
-        return HoleProjection(holes, (filters.outcome, filters.lag, filters.error), effects, tolerance)
+        return HoleProjection(holes, (filters.outcome, filters.lags, filters.error), effects, tolerance)
 
 
 class HolesProblem(Problem):
     """The problem of a ``filled`` panel, less all that its holes could explain."""
 
-    is_constant = allows_single = is_thin = False
+    is_constant = allows_single = is_thin = has_cheap_bias = False
 
     def __init__(self, filled: Problem, pattern: Pattern) -> None:
         self.filled, self._usual, self.complete = filled, pattern, pattern.complete
-        for name in ("system", "y", "ladder", "effects", "rows", "k", "triangle", "basis", "x", "centred_x"):
-            setattr(self, name, getattr(filled, name))
         self.release()
+
+    def __getattr__(self, name: str) -> Any:
+        # The data and the filters are the filled problem's.
+        return getattr(object.__getattribute__(self, "filled"), name)
 
     def release(self) -> None:
         self.filled.release()
@@ -102,6 +107,13 @@ class HolesProblem(Problem):
         sizes = np.abs(theta / self.system.scale)[self.system.of_outcome]
         return bool(len(sizes) and sizes.max() < 3e-4 and not self.pattern.holes.is_direct)
 
+    def prepare_covariance(self, theta: Array) -> list[str]:
+        self.factorise(theta)
+        return self.is_blurred(theta) * [
+            "The parameter of W is so near 0 that, with this many holes, its standard error may be "
+            "rounding error. Leave W out, which changes the other estimates very little."
+        ]
+
     def _adopt(self, pattern: Pattern) -> None:
         if getattr(self, "pattern", None) is not pattern:
             for name in ("removed", "_is_sensitive"):
@@ -116,9 +128,8 @@ class HolesProblem(Problem):
     def df(self) -> int:
         return self.filled.df - self.pattern.holes.size
 
-    @property
-    def likelihood_df(self) -> int:
-        return self.filled.likelihood_df
+    def exact_probes(self) -> Probes | None:
+        return None
 
     @property
     def is_small(self) -> bool:
@@ -127,9 +138,6 @@ class HolesProblem(Problem):
     @property
     def tolerance(self) -> float:
         return PRECISE if self.is_small else FINE
-
-    def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
-        return self.filled.logdet(theta, rough)
 
     def level(self, theta: Array) -> tuple[Array, list[Array]]:
         return self.filled.level(theta)
@@ -194,7 +202,7 @@ class HolesProblem(Problem):
 
     def responses(self, filters: Filters, projection: Any, block: Array, transpose: bool) -> list[Array]:
         """Return B less what the errors do to the estimates of the unknown outcomes."""
-        images = self.filled.responses(filters, None, block, transpose)
+        images = self.filled.responses(filters, projection, block, transpose)
         if not images:
             return images
         extras = (
@@ -203,6 +211,24 @@ class HolesProblem(Problem):
             else projection.derivatives(projection.split(block)[1])
         )
         return [image + extra for image, extra in zip(images, extras, strict=True)]
+
+    def score_bias(self, theta: Array, probes: Probes) -> Array:
+        factors = self.projection(theta, PROBED, probes.exact).hole_factors(probes)
+        lost = traces.trace_losses(Forms(self.filled, theta, probes, PROBED), factors)
+        return self.filled.score_bias(theta, probes) + lost
+
+    def diagonals(self, theta: Array, probes: Probes) -> Array:
+        total, forms = self.filled.diagonals(theta, probes), Forms(self.filled, theta, probes, PROBED)
+        holes = self.projection(theta, PROBED, probes.exact)
+        for left, right, coefficients in holes.hole_factors(probes):
+            total -= traces.diagonal_losses(forms, forms.project, holes.apply, left, right)
+            for j, image in enumerate(holes.derivatives(coefficients)):
+                total[:, j] += row_inner(left, holes.apply(image))
+        if not probes.exact:
+            # Noise must neither hide a row that Q removes, nor make one of a row that it does not.
+            total[:, -1] = np.maximum(total[:, -1], 0.01)
+            total[self.removed] = 0
+        return total
 
     def _squares(self, theta: Array, rough: bool) -> Squares:
         return _HoleSquares(self, theta)
@@ -249,6 +275,7 @@ class _HoleSquares(Squares):
                 "A regressor varies only in rows that the holes use up, so its coefficient cannot be "
                 "estimated. Look for one that singles out a few rows next to holes, and drop it."
             )
+        self._projection = projection
         self.side = ErrorSide(filled.side.filter, projection, design, np.linalg.inv(design.T @ design))
         self._regress(rest[:, 0], filled.gamma.copy())
 
@@ -257,5 +284,5 @@ class _HoleSquares(Squares):
         return self._coefficients @ np.r_[1.0, self._filled - gamma]
 
     def outcome_slopes(self, gamma: Array) -> list[Array]:
-        changes = self.side.projection.level_derivatives(self.coefficients(gamma))
+        changes = self._projection.level_derivatives(self.coefficients(gamma))
         return [slope - change for slope, change in zip(self.level_slopes, changes, strict=True)]

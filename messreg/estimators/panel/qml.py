@@ -11,12 +11,13 @@ from messreg.estimators.accuracy import COARSE
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import Moments, form_variance
 from messreg.estimators.forms import Forms
-from messreg.estimators.panel.balanced import BalancedProblem, DynamicProblem
-from messreg.estimators.quadratic import linear_parts, variance_parts
+from messreg.estimators.panel.balanced import BalancedProblem
+from messreg.estimators.quadratic import linear_parts, power_sums, variance_parts
 from messreg.estimators.run import Estimate, Run
-from messreg.operators.balanced import BalancedProjection
-from messreg.operators.blocks import symmetric
+from messreg.operators.blocks import gram, inner, symmetric
+from messreg.operators.kronecker import KroneckerProjection
 from messreg.operators.probes import Probes
+from messreg.operators.projection import Projection
 
 
 def qml_variance(correction: Correction, point: Estimate, run: Run) -> Callable[[Probes], Array]:
@@ -32,43 +33,37 @@ class _KroneckerVariance:
     """In a balanced panel each A is a sum of products Q_T Lᵈ ⊗ Γ, whose traces factorise."""
 
     def __init__(self, problem: BalancedProblem, point: Estimate) -> None:
-        self.problem, self.theta, sigma2 = problem, point.theta, point.sigma2
-        system, periods, depth = problem.system, problem.periods, problem.depth
-        errors, common = problem.squares(self.theta).errors(point.gamma), problem.common(self.theta)
+        self.problem, self.theta, self.sigma2 = problem, point.theta, point.sigma2
+        system, effects, depth, sigma2 = problem.system, problem.effects, problem.depth, point.sigma2
+        self.errors = problem.squares(self.theta).errors(point.gamma)
         # A dynamic panel keeps the papers' matrices, from which period effects take nothing.
-        common = common[:, :0] if isinstance(problem, DynamicProblem) else common
-        self.projection = BalancedProjection(periods, problem.has_units, common)
-        self.linear = linear_parts(problem, point, self.projection.apply)
+        self.has_groups = bool(effects.groups.rank) and not system.lags
+        by_unit = KroneckerProjection(effects.in_time, Projection(), effects.n_units)
+        self.linear = linear_parts(
+            problem, point, (by_unit if system.lags else problem.projection(self.theta)).apply
+        )
 
         count, singles = system.size - system.error.size, system.error.size + 1
         owner = np.r_[np.repeat(np.arange(count), depth), count + np.arange(singles)]
         self.owner = np.eye(system.size + 1)[owner] / sigma2
         self.owner[:, -1] /= 2 * sigma2
         lag = np.r_[np.tile(np.arange(depth), count), np.zeros(singles, dtype=int)]
-        within = np.eye(periods) - problem.has_units / periods
+        within = effects.in_time.matrix
         times = np.array([np.pad(within[:, d:], ((0, 0), (0, d))) for d in range(depth)])
-        flat, pairs, means = times.reshape(depth, -1), np.ix_(lag, lag), times.sum(axis=2)
+        flat, pairs = times.reshape(depth, -1), np.ix_(lag, lag)
         self.straight = (flat @ flat.T)[pairs]
         self.crossed = (flat @ times.swapaxes(1, 2).reshape(depth, -1).T)[pairs]
-        # The noise of the estimated effects in b: L = A(I − Q) keeps the row means of each matrix in time.
-        self.leaked = (means @ means.T / periods * problem.has_units)[pairs]
+        # The noise of the estimated effects in b: L = A(I − Q) keeps what each matrix does to the series.
+        turned = (times @ effects.series).reshape(depth, -1)
+        self.leaked = (turned @ turned.T)[pairs]
         self.own_times = np.einsum("dtt->dt", times)[lag]
-        self.count = count
-
-        r = common.sum(axis=1)
-        own = 1 - r**2
-        in_space = [
-            own @ own,
-            np.sum(own**3 + r**6) - np.sum(r**3) ** 2,
-            np.sum(own**4 - r**8) + np.sum(r**4) ** 2,
-        ]
-        in_time = [np.sum(np.diag(within) ** 2), np.sum(within**3), np.sum(within**4)]
-        self.moments = Moments.of(errors, sigma2, problem.df, *np.multiply(in_space, in_time))
+        self.in_time = [np.sum(np.diag(within) ** 2), np.sum(within**3), np.sum(within**4)]
 
     def compute(self, probes: Probes) -> Array:
         """Return the variance."""
-        problem, owner, across = self.problem, self.owner, self.projection.across_units
-        forms = Forms(problem, self.theta, probes, COARSE)
+        problem, owner, forms = self.problem, self.owner, Forms(self.problem, self.theta, probes, COARSE)
+        groups = problem.across(forms) if self.has_groups else Projection()
+        across = groups.apply
 
         def images(block: Array, transpose: bool) -> Array:
             rest = across(block)
@@ -81,20 +76,27 @@ class _KroneckerVariance:
                 [stack.swapaxes(0, 1) for stack in stacks] + [np.array(singles)], dtype=float
             )
 
-        def sums(block: Array) -> tuple[Array, Array, Array]:
+        def sums(block: Array) -> tuple:
             ahead, behind = images(block, False), images(block, True).reshape(len(owner), -1)
-            flat = ahead.reshape(len(owner), -1)
-            return np.einsum("aip,ip->ia", ahead, block), flat @ flat.T, behind @ flat.T
+            flat, rest = ahead.reshape(len(owner), -1), ahead[-1]
+            powers = (
+                power_sums(block, rest, across(np.abs(block))) if self.has_groups else [inner(rest, rest)] * 2
+            )
+            return np.einsum("aip,ip->ia", ahead, block), flat @ flat.T, behind @ flat.T, *powers
 
-        diagonals, straight, crossed = probes.total(sums, 2 * problem.depth, forms.dtype)
+        diagonals, straight, crossed, *powers = probes.total(sums, 2 * problem.depth, forms.dtype)
+        in_space = [diagonals[:, -1] @ diagonals[:, -1], *powers]
+        moments = Moments.of(self.errors, self.sigma2, problem.df, *np.multiply(in_space, self.in_time))
         products = owner.T @ (self.straight * straight + self.crossed * symmetric(crossed)) @ owner
         stacked = np.tensordot(diagonals, self.own_times[:, :, None] * owner[:, None], 1)
         size = problem.k + owner.shape[1]
-        total = form_variance(self.linear, stacked.reshape(problem.rows, -1), products, size, self.moments)
+        total = form_variance(self.linear, stacked.reshape(problem.rows, -1), products, size, moments)
         leaked = self.leaked * straight
-        if (common := self.projection.common).size:
-            # Period effects leak too: each Γ applied to their direction, in every period.
-            turned = images(common, False)[:, :, 0]
-            leaked += (self.straight - self.leaked) * (turned @ turned.T)
-        total[problem.k :, problem.k :] -= self.moments.variance**2 * owner.T @ leaked @ owner
+        for left, right in groups.factors(probes, forms.dtype):
+            # The groups' effects leak too, in every period.
+            one = [*images(left, False)]
+            leaked += (self.straight - self.leaked) * symmetric(
+                gram(one, one if left is right else [*images(right, False)])
+            )
+        total[problem.k :, problem.k :] -= self.sigma2**2 * owner.T @ leaked @ owner
         return total

@@ -12,7 +12,6 @@ from messreg.estimators import adjusted
 from messreg.estimators.accuracy import COARSE, EXACT_PANEL_ROWS
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import as_columns
-from messreg.estimators.diagonals import diagonals
 from messreg.estimators.forms import Forms
 from messreg.estimators.problem import Problem, Squares
 from messreg.estimators.run import Estimate, Run
@@ -28,7 +27,7 @@ class HollowForms(Correction):
 
     def probe(self, theta: Array, probes: Probes) -> Array:
         """Return diag A_j / diag Q for A = QG_j and QH_j'Q, and then diag Q, as columns."""
-        whole = diagonals(self.problem, theta, probes)
+        whole = self.problem.diagonals(theta, probes)
         own = whole[:, -1:]
         whole[:, :-1] *= -np.divide(
             1, own, out=np.zeros_like(own), where=own > (1e-9 if probes.exact else 1e-4)
@@ -37,7 +36,7 @@ class HollowForms(Correction):
 
     def variance_rungs(self, run: Run) -> Iterator[Probes]:
         problem = self.problem
-        if problem.effects is None:
+        if not problem.effects.is_panel:
             return run.rungs(problem)
         # Its probes are on the cells, even in a balanced panel.
         return run.climb(problem.ladder, problem.rows <= EXACT_PANEL_ROWS, problem.rows)
@@ -102,7 +101,7 @@ def check_commuting(problem: Problem, run: Run) -> None:
 
 def check_size(problem: Problem, run: Run) -> None:
     """Refuse an exact covariance that would not fit in memory."""
-    if run.traces == "exact" and problem.effects is not None and problem.rows > WHOLE_LIMIT:
+    if run.traces == "exact" and problem.effects.is_panel and problem.rows > WHOLE_LIMIT:
         raise ValueError(
             f"The exact covariance of robust_m holds N × N arrays, so it takes at most {WHOLE_LIMIT:,} "
             f"observations; the panel has {problem.rows:,}. Use method='auto'."
@@ -116,7 +115,7 @@ class _Hollow(Forms):
         super().__init__(problem, theta, probes, COARSE)
         self.theta, self.ratios, self.n_outcome = theta, ratios.T, problem.system.outcome.size
         effects = problem.effects
-        self._rows = probes if effects is None else probes.for_cells(effects.unit, effects.period)
+        self._rows = probes.for_cells(effects.unit, effects.period) if effects.is_panel else probes
 
     def apply(self, block: Array) -> list[Array]:
         """Return each −Ξ_j times a block."""
@@ -150,7 +149,7 @@ class _Hollow(Forms):
         for j, (ratio, image) in enumerate(zip(self.ratios, inside, strict=True)):
             part = project(image - scale_rows(ratio, block)) - scale_rows(ratio, rest)
             doubled.append(part + outside[j] if j < self.n_outcome else part)
-        if self.projection is None:
+        if not self.problem.effects.is_panel:
             return doubled, []
         fitted = block - rest
         images = filters.outcome_forms(fitted) + [0.0] * len(twice)
@@ -159,7 +158,7 @@ class _Hollow(Forms):
     def variances(self, residual: Array) -> tuple[Array, Array]:
         """Return the error variances h, and the covariance h'Kh − Σ K ⊙ V of the quadratic parts."""
         effects = self.problem.effects
-        if effects is None:
+        if not effects.is_panel:
             # With h = e², scaling by e on both sides gives the weighted products from one pass.
             def products(block: Array) -> list[Array]:
                 scaled = scale_rows(residual, block)

@@ -8,15 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from messreg._typing import Array, Sparse
-from messreg.operators.balanced import BalancedEffects
+from messreg.estimators.panel.variances import pseudo_inverses
 from messreg.operators.blocks import symmetric
+from messreg.operators.effects import Effects
 from messreg.operators.probes import Probes
-from messreg.operators.projection import FixedEffects
 
 # The most rows for which Q ⊙ Q is held whole.
 WHOLE_LIMIT = 6000
-# Units seen twice give Q ⊙ Q eigenvalues near 0, whose inverses would be all noise.
-_SMALLEST_EIGENVALUE = 0.05
 _PAIRS_PER_UNIT = 6
 
 
@@ -28,14 +26,14 @@ class RowBlocks:
     as squares.
     """
 
-    def __init__(self, effects: FixedEffects | BalancedEffects, probes: Probes) -> None:
+    def __init__(self, effects: Effects, probes: Probes) -> None:
         self.probes, rows = probes, len(effects.unit)
         pairs = np.empty((2, 0), dtype=int)
         if probes.exact and rows <= WHOLE_LIMIT:
             self.group, self.slot = np.zeros(rows, dtype=int), np.arange(rows)
         else:
             self.group, self.slot = effects.unit, effects.period
-            if isinstance(effects, FixedEffects) and effects.kind != "time" and not effects.units_are_fixed:
+            if effects.mixes_units:
                 pairs = _closest_pairs(effects.pooled.matrices[0].csr)
         self.count = self.group.max() + 1
         self.members = np.full((self.count, self.slot.max() + 1), -1)
@@ -65,9 +63,7 @@ class RowBlocks:
         entries, count = self.empty(1), self.count
         self.probes.total(lambda block: self.fill(entries, block, [project(block)]), dtype=dtype)
         own = symmetric(entries[0, :count])
-        values, vectors = np.linalg.eigh(own**2)
-        inverses = np.divide(1, values, out=np.zeros_like(values), where=values > _SMALLEST_EIGENVALUE)
-        self._inverse = (vectors * inverses[:, None, :]) @ vectors.swapaxes(1, 2)
+        self._inverse = pseudo_inverses(own**2)
         self._between = entries[0, count:] ** 2
 
         # A row of Q ⊙ Q sums to Q_ii. What its block lacks belongs to other units' variances: first
