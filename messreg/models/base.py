@@ -59,7 +59,8 @@ class SpatialModel(LikelihoodModel):
         model
         """
         namespace = caller_namespace(kwargs.pop("eval_env", None))
-        return cls(Table.from_formula(formula, data, namespace, subset, drop_cols), None, **kwargs)
+        ids = {key: kwargs.get(key) for key in ("entity", "time")} if cls._kind.is_panel else None
+        return cls(Table.from_formula(formula, data, namespace, subset, drop_cols, ids), None, **kwargs)
 
     def _table(self, endog: Any, exog: Any, reserved: list[Any], unknown: Mapping[str, Any]) -> Table:
         reject_keywords(type(self).__name__, unknown, type(self).__init__)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from messreg._options import check_count, check_option
+from messreg._options import as_printed, check_count, check_option, check_term
 from messreg.results.comparison_columns import FACTS, SECTIONS, Column, Term, read_result
 from messreg.results.markup import Grid, as_csv
 from messreg.results.tables import Summary, number, shared_format
@@ -88,9 +88,7 @@ def compare(
     wanted = None if of is None else [of] if isinstance(of, str) else list(of)
     columns = {name: read_result(result, name, horizons, wanted) for name, result in results.items()}
     for name in wanted or []:
-        check_option(
-            "column for of", name, list(dict.fromkeys(c for one in columns.values() for c in one.of))
-        )
+        check_term("column for of", name, list(dict.fromkeys(c for one in columns.values() for c in one.of)))
     names = _Names(list(columns.values()), labels or {}, [drop] if isinstance(drop, str) else list(drop))
     return Comparison(columns, names, sorted(levels, reverse=True), decimals, title)
 
@@ -99,12 +97,14 @@ class _Names:
     """What each row is called, if it is shown."""
 
     def __init__(self, columns: list[Column], labels: Mapping[str, str], drop: list[str]) -> None:
-        self.labels, self.drop = labels, drop
         terms = list(dict.fromkeys(term for column in columns for term in column.estimates))
         # One symbol can mean two things: rho is SAR's spatial lag, and SDPD's own lag.
         self._meanings = Counter(name for name, _ in {(term.name, term.role) for term in terms})
         known = [name for term in terms for name in (*self._aliases(term), term.section)]
         known += [fact for column in columns for fact in column.facts]
+        labels = {as_printed(name, known): label for name, label in labels.items()}
+        drop = [as_printed(name, known) for name in drop]
+        self.labels, self.drop = labels, drop
         for keyword, given in (("labels", labels), ("drop", drop)):
             if unknown := [name for name in given if name not in known]:
                 rows = some([name for name in dict.fromkeys(known) if name], 40)

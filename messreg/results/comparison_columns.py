@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.regression.linear_model import RegressionResults
 
+from messreg._options import as_printed
 from messreg.results.first_stage import instrument_notes
 from messreg.results.impacts import impacts
 from messreg.results.inference import inference_frame
@@ -137,20 +138,22 @@ def _add_impacts(column: Column, fit: Fit, horizons: list[str], of: list[str] | 
         return
     if of is not None:
         column.of = changes.columns(fit.spec)
+        of = [as_printed(name, column.of) for name in of]
         if not (of := [name for name in of if name in column.of]):
             return
-    is_dynamic = fit.spec.kind.is_dynamic
+    is_dynamic, formula = fit.spec.kind.is_dynamic, fit.spec.formula
+    has_long_run = is_dynamic or (of is not None and formula is not None and formula.has_lags(formula.right))
     # A static model's one horizon stands beside whichever of the dynamic models' is shown first.
-    for horizon in horizons if is_dynamic else horizons[:1]:
+    for horizon in horizons if has_long_run else horizons[:1]:
         if is_dynamic and horizon == "long" and fit.spectral_radius() >= 1:
             column.notes.append("The fitted process is unstable, so it has no long run.")
             continue
-        found = impacts(fit, horizon if is_dynamic else "short", of)
+        found = impacts(fit, horizon if has_long_run else "short", of)
         frame, start = found.summary_frame(), "long-run " * (horizon == "long")
         terms = [Term(f"{(start + kind).capitalize()} impacts", name) for name, kind in frame.index]
         column.estimates |= _figures(terms, frame.estimate, frame.std_err, frame.pvalue)
         column.notes += found._changes.notes
-        if is_dynamic and horizon == "short":
+        if has_long_run and horizon == "short":
             column.notes.append("Impacts are those of the same period, unless they are called long-run.")
 
 

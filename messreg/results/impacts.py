@@ -30,8 +30,9 @@ _MOST_SOURCES = 256
 def impacts(fit: Fit, horizon: str, of: Any = None) -> Impacts:
     """Return the average effect on the outcome of a unit change in each regressor, or column of the data."""
     multiplier = changes.horizon_of(fit, horizon)
-    title = f"{horizon.capitalize()}-run impacts" if fit.spec.kind.is_dynamic else "Impacts"
-    return Impacts(fit, changes.changes(fit.spec, of), multiplier, title)
+    has_horizons = fit.spec.kind.is_dynamic or horizon == "long"
+    title = f"{horizon.capitalize()}-run impacts" if has_horizons else "Impacts"
+    return Impacts(fit, changes.changes(fit.spec, of, horizon), multiplier, title)
 
 
 def impulse_response(fit: Fit, steps: int, cumulative: bool, shock: bool, of: Any) -> ImpulseResponse:

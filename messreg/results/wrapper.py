@@ -11,7 +11,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
 
-from messreg._options import check_option
+from messreg._options import check_term
 from messreg._writing import replacing
 from messreg.results.core import SpatialResults
 
@@ -54,9 +54,7 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
         """Return the covariance of the parameters, of those in ``column``, or of contrasts ``r_matrix``."""
         names = self._results.param_names
         if column is not None and np.asarray(column).dtype.kind in "OU":
-            for name in np.ravel(column).tolist():
-                check_option("parameter", name, names)
-            column = np.vectorize(names.index)(column)
+            column = np.vectorize(lambda name: names.index(check_term("parameter", str(name), names)))(column)
         covariance = self._results.cov_params(
             r_matrix, column, scale, None if cov_p is None else np.asarray(cov_p), other
         )

@@ -58,8 +58,8 @@ class Bootstrap:
         if (fit := self._fit) is None:
             raise ValueError("These are already impacts. Call impacts() on the bootstrap of the parameters.")
         spec, run, multiplier = fit.spec, fit.run(), horizon_of(fit, horizon)
-        changed, draws = changes(spec, of), [spec.split(row)[:2] for row in self.draws.to_numpy()]
-        if horizon == "long":
+        changed, draws = changes(spec, of, horizon), [spec.split(row)[:2] for row in self.draws.to_numpy()]
+        if horizon == "long" and spec.kind.is_dynamic:
             draws = [draw for draw in draws if spectral_radius(spec.system, draw[1]) < 1]
         if unstable := len(self.draws) - len(draws):
             warn(

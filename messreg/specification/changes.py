@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from messreg._options import check_option
+from messreg._options import check_option, check_term
 from messreg._typing import Array
 from messreg._warnings import warn
 from messreg.inputs.columns import is_constant
@@ -61,6 +61,8 @@ def horizon_of(fit: Fit, name: str) -> Horizon:
     if name == "short":
         return multipliers.short_run
     if not fit.spec.kind.is_dynamic:
+        if (formula := fit.spec.formula) is not None and formula.has_lags(formula.right):
+            return multipliers.short_run
         raise ValueError("A static model has no long run apart from its short one. Use impacts().")
     if fit.spectral_radius() >= 1:
         raise ValueError(
@@ -93,7 +95,7 @@ def shock(spec: Specification) -> Changes:
     return Changes(["shock"], np.ones((len(_units(spec)), 1)), selector)
 
 
-def changes(spec: Specification, of: Any = None) -> Changes:
+def changes(spec: Specification, of: Any = None, horizon: str | None = None) -> Changes:
     """Return a unit change in each regressor, or in the columns of the data that ``of`` names."""
     names, formula = regressors(spec), spec.formula
     if not names:
@@ -103,8 +105,7 @@ def changes(spec: Specification, of: Any = None) -> Changes:
         names = list(dict.fromkeys(of if pd.api.types.is_list_like(of) else [of]))
         if not names:
             raise ValueError(f"of is empty. Name some of {some(columns(spec), 30)}.")
-        for name in names:
-            check_option("column for of", name, columns(spec))
+        names = [check_term("column for of", name, columns(spec)) for name in names]
     if of is None or formula is None:
         slopes = {name: {spec.about.x_names.index(name): np.ones(1)} for name in names}
         return _collect(spec, slopes, _entangled(spec))
@@ -112,7 +113,7 @@ def changes(spec: Specification, of: Any = None) -> Changes:
     slopes, rows = {}, spec.data.sample.rows[spec.fitted][spec.complete]
     places = [formula.columns.index(name) for name in spec.about.x_names]
     for name in names:
-        for label, design in design_slopes(formula, name, rows, cautions):
+        for label, design in design_slopes(formula, name, rows, cautions, horizon):
             slopes[label] = {
                 j: _on_all(spec, design[:, at]) for j, at in enumerate(places) if design[:, at].any()
             }

@@ -56,7 +56,8 @@ def specify(
     if not table.labelled:
         ids = {key: by_position(value) for key, value in ids.items()}
     settings = settings or {}
-    outside = read_instruments(instruments, table)
+    outside = read_instruments(instruments, table, ids if kind.is_panel else None)
+    table = table if outside is None else table.with_early(outside.early)
     if settings.get("holes") == "unobserved":
         if outside is not None or np.size(() if endogenous is None else endogenous):
             raise ValueError(
@@ -142,9 +143,9 @@ def _describe(
 
 
 def _report_dropped(table: Table, sample: Sample, missing: str) -> None:
-    dropped = np.ones(len(table.y), dtype=bool)
+    dropped = table.is_due
     dropped[sample.rows[sample.rows >= 0]] = False
-    if missing != "drop":
+    if missing != "drop" and dropped.any():
         raise table.missing_error(dropped, "the ids")
     if sample.periods is None:
         warn(

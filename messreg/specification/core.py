@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from messreg._kind import Kind
+from messreg._options import as_printed
 from messreg._typing import Array, Sparse
 from messreg.estimators.catalog import Estimator, estimators_of
 from messreg.estimators.panel.balanced import BalancedProblem
@@ -98,6 +99,7 @@ class Specification:
         """Return β, θ and σ², which may be left out, from a vector or from a mapping by name."""
         names = self.param_names
         if isinstance(params, Mapping) or (isinstance(params, pd.Series) and params.index.isin(names).any()):
+            params = {as_printed(name, names): value for name, value in params.items()}
             wanted = names if "sigma2" in params else names[:-1]
             if sorted(params.keys()) != sorted(wanted):
                 raise ValueError(f"The parameters are {names}, not {list(params.keys())}.")

@@ -97,8 +97,8 @@ def _check_relatives(spec: Specification, endogenous: list[str]) -> None:
         for term, own in formula.terms.items()
         if not set(own) & set(endogenous)
         and set(own) & set(spec.about.x_names)
-        and not is_lag(term)
-        and any(source and source <= formula.reads(term) for source in sources)
+        and not is_lag(formula.without_lags(term))
+        and any(source and {(name, 0) for name in source} <= formula.reach(term) for source in sources)
     ]:
         warn(
             f"The terms {some(relatives)} are made from an endogenous regressor, yet count as exogenous and "

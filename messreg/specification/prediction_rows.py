@@ -143,7 +143,8 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     """Return the given rows together with the sample's others, under new weights."""
     sample, formula, first_wave = spec.data.sample, spec.formula, spec.about.lags
     if spec.kind.is_dynamic and given.y is None and (found < 0).any():
-        y = None if formula is None or given.frame is None else new_outcome(formula, given.frame)
+        ids = given.entity, given.time
+        y = None if formula is None or given.frame is None else new_outcome(formula, given.frame, ids)
         if y is None:
             raise ValueError(_NEEDS_OUTCOMES)
         given = replace(given, y=np.where(found < 0, y, spec.data.y[found]))

@@ -8,7 +8,7 @@ import pytest
 from examples import COLUMBUS, MUNNELL, states
 from numpy.testing import assert_allclose
 
-from messreg import SAR, SDPD, FESARPanel
+from messreg import SAR, SDPD, FESARPanel, SpatialInputWarning, compare
 from messreg.inputs.columns import Table
 from messreg.inputs.formulas.slopes import design_slopes
 from messreg.inputs.instruments import read_instruments
@@ -24,7 +24,7 @@ def table(formula, data=DATA, **names):
 
 
 def model(kind, formula, data=DATA, **keywords):
-    return kind(table(formula, data), None, W=MUNNELL.weights, **IDS, **keywords)
+    return kind.from_formula(formula, data, W=MUNNELL.weights, **IDS, **keywords)
 
 
 def past(data, column, k=1):
@@ -180,3 +180,41 @@ def test_lags_need_periods_in_a_calendar():
     for years in ({1980: "Jan", 1981: "Feb", 1982: "Mar"}, {1980: 2000, 1981: 2002, 1982: 2005}):
         with pytest.raises(ValueError, match="clear order and a whole number of steps"):
             table("y ~ lag(x)", DATA.query("year < 1983").assign(year=lambda d, to=years: d.year.map(to)))
+
+
+def test_only_true_holes_count_as_missing():
+    assert len(model(FESARPanel, "y ~ lag(x)", missing="raise").endog) == 48 * 6
+    with pytest.raises(ValueError, match="missing values"):
+        model(FESARPanel, "y ~ lag(x)", DATA.query("not (id == 'IA' and year == 1984)"), missing="raise")
+
+
+def test_lags_in_the_keywords():
+    res = model(
+        FESARPanel, "y ~ x + lag(z,2)", durbin="lag(z,2)", endogenous="x", instruments="lag(x,3)"
+    ).fit()
+    data = DATA.assign(z2=past(DATA, "z", 2), x3=past(DATA, "x", 3)).dropna()
+    plain = model(FESARPanel, "y ~ x + z2", data, durbin="z2", endogenous="x", instruments="x3").fit()
+    assert_allclose(res.params, plain.params)
+    with pytest.warns(SpatialInputWarning, match=r"diff\(x\).*endogenous"):
+        model(FESARPanel, "y ~ x + diff(x)", endogenous="x", instruments="z")
+    with pytest.warns(SpatialInputWarning, match=r"by their order.*follow the unit"):
+        model(FESARPanel, "y ~ x", endogenous="x", instruments="z.cumsum()")
+
+
+def test_impacts_now_and_summed_over_the_lags():
+    res = model(FESARPanel, "y ~ x + lag(x)").fit()
+    now, lagged, rho = res.params[["x", "lag(x)", "rho"]]
+    for horizon, slope in (("short", now), ("long", now + lagged)):
+        total = res.impacts(horizon, of="x").summary_frame().estimate["x", "total"]
+        assert_allclose(total, slope / (1 - rho))
+        assert f"{total:.3f}" in str(compare({"a": res}, of="x", decimals=3))
+
+
+def test_new_units_of_a_model_of_differences():
+    res = model(SDPD, "diff(y) ~ diff(x)", DATA[DATA.id != "IA"]).fit()
+    plain = model(SDPD, "dy ~ dx", by_hand().query("id != 'IA' and year > 1980")).fit()
+    new, weights = DATA[DATA.id == "IA"], {"W": MUNNELL.weights}
+    with pytest.warns(SpatialInputWarning):
+        expected = plain.predict(by_hand(new).query("year > 1980"), **weights)
+        found = res.predict(new, **weights)
+    assert_allclose(found[expected.index], expected, rtol=1e-6)

@@ -8,7 +8,7 @@ import statsmodels.formula
 from examples import COLUMBUS, EXAMPLES
 from numpy.testing import assert_allclose
 
-from messreg import SAR
+from messreg import SAR, compare
 from messreg._options import as_printed
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -74,3 +74,11 @@ def test_pairwise_tests_in_a_panel():
 def test_a_spline_has_no_levels_to_compare():
     with pytest.raises(ValueError, match="not a valid categorical term"):
         model("bs(INC, df=3)").fit().t_test_pairwise("bs(INC, df=3)")
+
+
+def test_tables_and_parameters():
+    res = model().fit()
+    assert "I(INC ** 2)" not in compare({"a": res}, drop="I(INC**2)").summary_frame().to_string()
+    assert "Square" in str(compare({"a": res}, labels={"I(INC**2)": "Square"}))
+    assert_allclose(res.cov_params(column="I(INC**2)"), res.bse["I(INC ** 2)"] ** 2)
+    assert_allclose(res.model.loglike(res.params.rename({"I(INC ** 2)": "I(INC**2)"})), res.llf)
