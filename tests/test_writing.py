@@ -130,7 +130,7 @@ def columns_of(codes):
     [
         "unit",
         "period",
-        pytest.param("group", marks=pytest.mark.xfail(reason="A loaded formula converts its columns again.")),
+        "group",
     ],
 )
 def test_whatever_column_fits_also_saves_and_loads(role):

@@ -91,9 +91,11 @@ def collect(
                 "neighbours. Build weights for these units."
             )
         shared[term] = next((other for other in shared.values() if mx.equal(other, matrix)), matrix)
-        if (islands := mx.is_island(matrix)).any():
+    for keyword, group in terms.items():
+        # Matrices that each cover some of the rows, as for regimes or periods, leave no unit alone.
+        if (islands := np.logical_and.reduce([mx.is_island(cuts[term]) for term in group])).any():
             alone[unit[islands]] = True
-            names.append(term.name)
+            names.append(keyword)
     if names:
         count = int(alone.sum())
         warn(

@@ -30,7 +30,7 @@ def neighbour_graph(matrices: Sequence[Sparse]) -> Sparse:
 def local_order(matrices: Sequence[Sparse]) -> Array:
     """Return an order of the units that keeps neighbours close in memory, which speeds up products."""
     graph = _without(neighbour_graph(matrices))[0]
-    return reverse_cuthill_mckee(sparse.csr_matrix(graph), symmetric_mode=True).astype(np.intp)
+    return reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
 
 
 def _without(graph: Sparse) -> tuple[Sparse, Array]:
@@ -58,7 +58,7 @@ def colour_units(graph: Sparse, colours: int) -> Array:
     # The stretches of the order are swept side by side: each row of ``turns`` is coloured at once.
     stretches = _count_stretches(walk) if colours <= 16 else 1
     if stretches == 1 and colours <= 16 and n >= _REORDER_FROM:
-        order = reverse_cuthill_mckee(sparse.csr_matrix(walk), symmetric_mode=True)
+        order = reverse_cuthill_mckee(walk, symmetric_mode=True)
         walk = walk[order][:, order]
         stretches = _count_stretches(walk)
     turns = np.arange(n + -n % stretches).reshape(stretches, -1).T

@@ -1,11 +1,12 @@
 """The order of ids and periods is used where it is known, and warned of where it is not."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from examples import COLUMBUS, EXAMPLES
 from numpy.testing import assert_allclose
 
-from messreg import SAR, SpatialInputWarning, Weights
+from messreg import SAR, SpatialInputWarning, Weights, datasets
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -42,3 +43,11 @@ def test_a_regressor_as_an_ordered_arrow_dictionary():
     example, levels = EXAMPLES["SAR"], ["low", "mid", "high"]
     data = example.data.assign(edu=ordered_dictionary([levels[j % 3] for j in range(49)], levels))
     assert example.but(data, "y ~ edu").model().exog_names[1:] == ["edu[T.mid]", "edu[T.high]"]
+
+
+def test_matrices_that_each_cover_some_rows_leave_no_islands():
+    columbus = datasets.load_columbus()
+    whole, ids = columbus.weights.sparse, columbus.weights.ids
+    halves = [Weights(whole * (np.arange(49) % 2 == k)[:, None], ids) for k in range(2)]
+    model = SAR.from_formula("CRIME ~ INC", columbus.data, W=halves, entity="POLYID")
+    assert list(model.fit().params.index[2:4]) == ["rho1", "rho2"]

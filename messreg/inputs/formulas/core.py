@@ -286,6 +286,7 @@ class Formula:
         if self.frame is None:
             raise ValueError("The data of this result was removed, so its formula cannot be evaluated again.")
         again = Formula.on(self.text, self.frame, {**caller_namespace(), **self.names})
+        again.frame = self.frame  # Its columns are plain already.
         failures: list[Exception | list[str]] = []
         # The other engine will do if it gives the same columns.
         for engine in sorted(engines.ENGINES, key=lambda engine: engine != self.engine):
