@@ -54,9 +54,9 @@ def _first_root(problem: Problem, run: Run, correction_of: type[Correction]) -> 
 def _starts(correction: Correction, run: Run) -> Iterator[tuple[Estimate, bool]]:
     """Yield starting points, and whether each is a maximum of this problem's own likelihood."""
     problem = correction.problem
-    if isinstance(correction, AnyVariances):
+    if isinstance(correction, AnyVariances) and problem.df < problem.rows:
         # A start needs no accuracy, and what is doubtful about it says nothing of the estimate.
-        first = solve(problem, replace(run, cautions=[], is_rough=True), EqualVariances)
+        first = solve(problem, replace(run.quiet(), is_rough=True), EqualVariances)
         if first.failure is None:
             yield first, False
     is_holed, system = isinstance(problem, HolesProblem), problem.system
@@ -99,7 +99,7 @@ def _maxima(problem: Problem, run: Run) -> Iterator[Estimate]:
     if not isinstance(problem, HolesProblem):
         yield from maxima(problem, run, roughly=not problem.is_small)
         return
-    for start in maxima(problem.filled, replace(run, cautions=[]), roughly=True):
+    for start in maxima(problem.filled, run.quiet(), roughly=True):
         run.log("likelihood, without the holes")
         summit = ascend(partial(profile, problem), start.theta, problem.system, 0.01, run.maxiter)
         failure = start.failure or "The search for a starting point ended without one. Raise maxiter."
@@ -199,16 +199,18 @@ class _Path:
         return self._judge(move)
 
 
-def adjusted_score(problem: Problem, point: Estimate, run: Run) -> Array:
-    """Return a panel's adjusted score in (γ, θ, σ²)."""
-    correction = EqualVariances(problem)
+def adjusted_score(correction: Correction, point: Estimate, run: Run) -> Array:
+    """Return an M-estimator's equations in (γ, θ), and in σ² if it has that."""
+    problem, theta = correction.problem, slice(correction.problem.k, correction.problem.k + len(point.theta))
+    # The equations of "robust_m" are not divided by σ².
+    unit = point.sigma2 * correction.scaled(np.ones(2), point.sigma2)[0]
     # The score of a parameter on its natural scale varies by about the root of the sample size.
-    spread, judge = np.sqrt(problem.df / 4) / problem.system.scale, Agreement(ESTIMATE_TOLERANCE)
+    spread, judge = unit * np.sqrt(problem.df / 4) / problem.system.scale, Agreement(ESTIMATE_TOLERANCE)
     return run.settle(
         "adjusted score",
         correction.rungs(run),
         lambda probes: correction.equations(point, probes),
-        lambda old, new: judge(float(np.abs((new - old)[problem.k : -1] / spread).max(initial=0))),
+        lambda old, new: judge(float(np.abs((new - old)[theta] / spread).max(initial=0))),
     )
 
 

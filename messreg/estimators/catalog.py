@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from messreg.estimators.panel.cluster import cluster_variance
 from messreg.estimators.panel.corrections import AnyVariances, EqualVariances
 from messreg.estimators.panel.qml import qml_variance
 from messreg.estimators.run import Estimate, Run
-from messreg.estimators.static import gmm, qml, robust
+from messreg.estimators.static import gmm, independent, qml, robust
 from messreg.estimators.static.similarity import maximise_similarity, similarity_covariance
 
 
@@ -62,8 +62,8 @@ class Estimator:
 
     Attributes
     ----------
-    layouts, filters : tuple of str
-        The kinds of model that have it. A panel whose holes are unobserved has the layout "unobserved".
+    serves : str
+        The models that have it: their features, and after a minus sign those that they must lack.
     solve : callable
         From the problem and the run to the estimate.
     covariances : tuple of Covariance
@@ -84,10 +84,9 @@ class Estimator:
 
     name: str
     label: str
-    layouts: tuple[str, ...]
+    serves: str
     solve: Callable[[Any, Run], Estimate]
     covariances: tuple[Covariance, ...]
-    filters: tuple[str, ...] = ("exponential", "autoregressive")
     has_sigma2: bool = True
     is_likelihood: bool = False
     options: Mapping[str, int] = field(default_factory=dict)
@@ -96,13 +95,17 @@ class Estimator:
     note: str = ""
     takes_instruments: bool = False
 
+    def is_for(self, features: Collection[str]) -> bool:
+        """Whether a model with these features has the estimator."""
+        return all((word.lstrip("-") in features) != word.startswith("-") for word in self.serves.split())
+
     def covariance(self, name: str) -> Covariance:
         """Return the covariance of this name."""
         return next(covariance for covariance in self.covariances if covariance.name == name)
 
 
 def _m_estimator(
-    name: str, layouts: tuple[str, ...], correction: type[Correction], *covariances: Covariance, **rest: Any
+    name: str, serves: str, correction: type[Correction], *covariances: Covariance, **rest: Any
 ) -> Estimator:
     """Return the row of an M-estimator, which needs only its equations."""
 
@@ -121,7 +124,7 @@ def _m_estimator(
     return Estimator(
         name,
         "M-estimator" if has_sigma2 else "robust M-estimator",
-        layouts,
+        serves,
         partial(adjusted.solve, correction_of=correction),
         tuple(map(bound, covariances)),
         has_sigma2=has_sigma2,
@@ -130,7 +133,7 @@ def _m_estimator(
     )
 
 
-def _two_stage(layouts: tuple[str, ...], default: str) -> Estimator:
+def _two_stage(serves: str, default: str) -> Estimator:
     """Return the row of two-stage least squares, whose covariances differ in what they assume of errors."""
     covariances = [
         Covariance(name, partial(inference.covariance, assumption=kind), note, keys, allows=allows)
@@ -144,7 +147,7 @@ def _two_stage(layouts: tuple[str, ...], default: str) -> Estimator:
     return Estimator(
         "2sls",
         "2SLS",
-        layouts,
+        serves,
         two_stage.two_stage,
         tuple(sorted(covariances, key=lambda covariance: covariance.name != default)),
         has_sigma2=False,
@@ -172,9 +175,16 @@ _BIASED = "The estimator {} is biased in short panels; the M-estimator 'm' is no
 _QML = Covariance("qml", qml.qml_covariance, _EQUAL)
 _INFORMATION = Covariance("nonrobust", observed_information, _JACOBIAN)
 _ROBUST = Covariance("robust", None, _UNEQUAL, (), robust.check_size, _VARIANCES, robust.robust_variance)
+_INDEPENDENT = Covariance(
+    "robust", None, _UNEQUAL, allows=_VARIANCES, variance=independent.independent_variance
+)
+# With effects, a cross-section's is the clustered covariance, each row being a unit.
+_BY_ROW = replace(_INDEPENDENT, variance=cluster_variance)
 _PANEL_QML = Covariance("qml", None, _EQUAL, variance=qml_variance)
 _CLUSTER = Covariance("cluster", None, _WITHIN, allows=_SERIAL, variance=cluster_variance)
-_ROBUST_QML = Covariance("robust", robust.with_sigma2, _UNEQUAL, (), robust.check_commuting, _VARIANCES)
+_ROBUST_QML = Covariance(
+    "robust", independent.with_sigma2, _UNEQUAL, (), independent.check_commuting, _VARIANCES
+)
 _SIMILARITY = (
     Covariance("qml", partial(similarity_covariance, kind="qml"), _EQUAL),
     Covariance("nonrobust", partial(similarity_covariance, kind="nonrobust"), _JACOBIAN),
@@ -186,48 +196,58 @@ _DYNAMIC = (
     Covariance("nonrobust", None, _JACOBIAN, variance=qml_variance),
     _CLUSTER,
 )
-_CROSS, _STATIC, _LAGGED, _HOLES = ("cross_section",), ("static_panel",), ("dynamic_panel",), ("unobserved",)
-
-# A model's default is the first row that it has.
-CATALOG = (
-    Estimator("qml", "QML", _CROSS, maximise, (_QML, _INFORMATION, _ROBUST_QML), is_likelihood=True),
-    Estimator("qml", "QML", _CROSS, maximise_similarity, _SIMILARITY, ("similarity",), True, True),
-    Estimator("gmm", "GMM", _CROSS, gmm.best_gmm, (Covariance("qml", None, _EQUAL),), has_sigma2=False),
-    _m_estimator("m", _STATIC + _HOLES, EqualVariances, _PANEL_QML, _CLUSTER),
-    _m_estimator("m", _LAGGED, EqualVariances, *_DYNAMIC),
-    Estimator(
-        "qml", "QML", _STATIC, maximise, (_INFORMATION,), is_likelihood=True, note=_BIASED.format("qml")
-    ),
-    Estimator(
-        "cqml", "CQML", _LAGGED, maximise, (_INFORMATION,), is_likelihood=True, note=_BIASED.format("cqml")
-    ),
-    _m_estimator("robust_m", _CROSS, robust.HollowForms, _ROBUST),
-    _m_estimator("robust_m", _STATIC, robust.HollowForms, _ROBUST, _CLUSTER, filters=("exponential",)),
-    _m_estimator("robust_m", _STATIC, AnyVariances, _CLUSTER, filters=("autoregressive",)),
-    _m_estimator("robust_m", _LAGGED + _HOLES, AnyVariances, _CLUSTER),
-    Estimator(
-        "robust_gmm",
-        "robust GMM",
-        _CROSS,
-        gmm.robust_gmm,
-        (Covariance("robust", None, _UNEQUAL, allows=_VARIANCES),),
-        has_sigma2=False,
-    ),
-    Estimator(
-        "fqml",
-        "FQML",
-        _LAGGED,
-        full_likelihood.maximise_full,
-        (Covariance("nonrobust", None, _JACOBIAN),),
-        ("autoregressive",),
-        options={"presample": 6},
-        check=full_likelihood.check_model,
-    ),
-    _two_stage(_CROSS, "robust"),
-    _two_stage(_STATIC, "cluster"),
+_ROBUST_GMM = Covariance("robust", None, _UNEQUAL, allows=_VARIANCES)
+_MANY = "The estimator 'qml' is biased by absorbed effects, unless their groups are large; 'm' is not."
+_FULL = (
+    "The log-likelihood is that of all the differences, at the best values of the first one's parameters, "
+    "which are not shown. It is not model.loglike, which is conditional on the first wave."
 )
 
 
-def estimators_of(layout: str, filters: str) -> dict[str, Estimator]:
-    """Return the estimators of a kind of model by name, the default first."""
-    return {row.name: row for row in CATALOG if layout in row.layouts and filters in row.filters}
+def _likelihood(name: str, serves: str, *covariances: Covariance, note: str = "") -> Estimator:
+    return Estimator(name, name.upper(), serves, maximise, covariances, is_likelihood=True, note=note)
+
+
+# A model's features are its layout and its filters; "unobserved" holes; "absorb"; and "extended", for any
+# keyword that the papers' formulas do not cover. A model's default is the first row that it has.
+_PLAIN_CROSS = "cross_section -similarity -absorb -unobserved"
+_PLAIN_STATIC, _PLAIN_DYNAMIC = "static_panel -extended -unobserved", "dynamic_panel -extended -unobserved"
+CATALOG = (
+    _likelihood("qml", _PLAIN_CROSS, _QML, _INFORMATION, _ROBUST_QML),
+    Estimator("qml", "QML", "similarity", maximise_similarity, _SIMILARITY, is_likelihood=True),
+    Estimator("gmm", "GMM", _PLAIN_CROSS, gmm.best_gmm, (Covariance("qml", None, _EQUAL),), has_sigma2=False),
+    _m_estimator("m", "cross_section -similarity", EqualVariances, _PANEL_QML),
+    _m_estimator("m", "static_panel", EqualVariances, _PANEL_QML, _CLUSTER),
+    _m_estimator("m", _PLAIN_DYNAMIC, EqualVariances, *_DYNAMIC),
+    _m_estimator("m", "dynamic_panel -extended", EqualVariances, _PANEL_QML, _CLUSTER),
+    _m_estimator("m", "dynamic_panel", EqualVariances, _CLUSTER),
+    _likelihood("qml", "cross_section -unobserved", _QML, _INFORMATION, note=_MANY),
+    _likelihood("qml", "static_panel -unobserved", _INFORMATION, note=_BIASED.format("qml")),
+    _likelihood("cqml", _PLAIN_DYNAMIC, _INFORMATION, note=_BIASED.format("cqml")),
+    _m_estimator("robust_m", _PLAIN_CROSS, AnyVariances, _INDEPENDENT),
+    _m_estimator("robust_m", "cross_section -similarity", AnyVariances, _BY_ROW),
+    _m_estimator("robust_m", f"{_PLAIN_STATIC} exponential", robust.HollowForms, _ROBUST, _CLUSTER),
+    _m_estimator("robust_m", "-cross_section", AnyVariances, _CLUSTER),
+    Estimator("robust_gmm", "robust GMM", _PLAIN_CROSS, gmm.robust_gmm, (_ROBUST_GMM,), has_sigma2=False),
+    Estimator(
+        "fqml",
+        "FQML",
+        f"{_PLAIN_DYNAMIC} autoregressive",
+        full_likelihood.maximise_full,
+        (Covariance("nonrobust", None, _JACOBIAN),),
+        options={"presample": 6},
+        check=full_likelihood.check_model,
+        note=_FULL,
+    ),
+    _two_stage("cross_section -similarity -unobserved", "robust"),
+    _two_stage("static_panel -unobserved", "cluster"),
+)
+
+
+def estimators_of(features: Collection[str]) -> dict[str, Estimator]:
+    """Return the estimators of a model by name, the default first. The first row of each name counts."""
+    rows: dict[str, Estimator] = {}
+    for row in CATALOG:
+        if row.is_for(features):
+            rows.setdefault(row.name, row)
+    return rows

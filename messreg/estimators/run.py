@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -70,8 +70,8 @@ class Run:
         Whether the estimate is only to start another from.
     columns : int
         The most probe columns on which any result rests; 0 if all were exact.
-    cautions : list of str
-        What the user should be warned of.
+    cautions, advice : list of str
+        What the user should be warned of: about the computation, and about the data or the model.
     findings : dict
         What was found besides the estimate and its covariance, by its name in the fit's record.
     """
@@ -87,12 +87,19 @@ class Run:
     is_rough: bool = False
     columns: int = 0
     cautions: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
     findings: dict[str, Any] = field(default_factory=dict)
 
     def warn(self) -> None:
-        """Pass the cautions on to the user."""
+        """Pass the warnings on to the user."""
         for message in dict.fromkeys(self.cautions):
             warn(message, ConvergenceWarning)
+        for message in dict.fromkeys(self.advice):
+            warn(message)
+
+    def quiet(self) -> Run:
+        """Return the same options for a side computation, whose warnings go nowhere."""
+        return replace(self, cautions=[], advice=[])
 
     def rungs(self, problem: Problem) -> Iterator[Probes]:
         """Yield ever finer probes on a problem's units."""

@@ -51,7 +51,7 @@ class ScoreDistance:
             if self.probes.width >= columns:
                 break
         # What the variance has to say of the data has been said, or will be, by the covariance.
-        compute = variance_of(correction, at, replace(run, cautions=[]))
+        compute = variance_of(correction, at, run.quiet())
         variance = run.covariance(
             self.problem, compute, correction.variance_rungs(run), correction.falls_fast
         )

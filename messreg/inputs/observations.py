@@ -68,6 +68,17 @@ class Description:
         return self.settings.get("lags", 1) if self.kind.is_dynamic else 0
 
     @property
+    def extensions(self) -> list[str]:
+        """The keywords in use that the papers' formulas do not cover."""
+        return []
+
+    @property
+    def features(self) -> set[str]:
+        """What decides which estimators the model has."""
+        marks = ["extended"] * bool(self.extensions) + ["unobserved"] * self.is_unobserved
+        return {self.kind.layout, self.kind.filters, *self.extensions, *marks}
+
+    @property
     def is_unobserved(self) -> bool:
         """Whether any holes are taken as unobserved."""
         return self.settings.get("holes") == "unobserved"

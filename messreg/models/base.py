@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from messreg._kind import Kind
-from messreg._options import reject_keywords
+from messreg._options import check_option, reject_keywords
 from messreg._statsmodels.model import register, set_design
 from messreg._storage import open_state, seal_state
 from messreg._typing import Array
@@ -180,7 +180,8 @@ class SpatialModel(LikelihoodModel):
         Parameters
         ----------
         params : array_like
-            The coefficients, the spatial and dynamic parameters, and ``sigma2``.
+            The coefficients, the spatial and dynamic parameters, and ``sigma2``. Without the last, the
+            variance of the residuals is used, and `score` and `hessian` have no entry for it.
 
         Returns
         -------
@@ -215,6 +216,30 @@ class SpatialModel(LikelihoodModel):
         ndarray
         """
         return likelihood.hessian(self._specification, params)
+
+    def adjusted_score(self, params: Any, method: str = "auto", *, estimator: str = "m") -> Array:
+        """Return an M-estimator's equations: the score less its bias. The estimate is their root.
+
+        Parameters
+        ----------
+        params : array_like
+            As for `loglike`.
+        method : {"auto", "exact", "probe"}
+            How their traces are computed, as in `fit`.
+        estimator : {"m", "robust_m"}
+            Whose equations. Only ``m`` has one for ``sigma2``.
+
+        Returns
+        -------
+        ndarray
+        """
+        if method in ("m", "robust_m"):
+            method, estimator = "auto", method
+        check_option("method", method, fitting.TRACES)
+        run = Run(method)
+        values = likelihood.adjusted_score(self._specification, params, estimator, run)
+        run.warn()
+        return values
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""

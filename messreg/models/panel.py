@@ -7,36 +7,14 @@ from typing import Any
 from messreg._kind import Kind
 from messreg._options import check_option
 from messreg._typing import Array
-from messreg.estimators.run import Run
 from messreg.inputs.instruments import instrument_names
 from messreg.models.base import SpatialModel
-from messreg.specification import arguments, likelihood
+from messreg.specification import arguments
 from messreg.specification.construction import specify
-from messreg.specification.fitting import TRACES
 
 
 class PanelModel(SpatialModel):
-    """A model with fixed effects, whose score is biased until it is adjusted."""
-
-    def adjusted_score(self, params: Any, method: str = "auto") -> Array:
-        """Return the score less the bias that the fixed effects give it. The M-estimate is its root.
-
-        Parameters
-        ----------
-        params : array_like
-            As for `loglike`.
-        method : {"auto", "exact", "probe"}
-            How its traces are computed, as in `fit`.
-
-        Returns
-        -------
-        ndarray
-        """
-        check_option("method", method, TRACES)
-        run = Run(method)
-        values = likelihood.adjusted_score(self._specification, params, run)
-        run.warn()
-        return values
+    """A model of units that are seen in several periods."""
 
     @property
     def time(self) -> Array | None:

@@ -122,8 +122,7 @@ def _own(fit: Fit) -> Column:
         facts["Pseudo R-squared"] = fit.prsquared()
     notes = [] if fit.converged else ["The fit did NOT converge, so these are not estimates."]
     notes += [
-        *record.cautions,
-        *record.covariance_cautions,
+        *record.warnings,
         *filter(None, [fit.estimator.note]),
         *instrument_notes(fit),
         *record.covariance_notes,

@@ -637,7 +637,7 @@ class SpatialResults(LikelihoodModelResults):
         kwargs = {**(kwargs.pop("cov_kwds", None) or {}), **kwargs}
         fit = fitting.with_covariance(self._fit, cov_type, kwargs)
         if fit.covariance is not self._kept.covariance:
-            Run(cautions=fit.record.covariance_cautions).warn()
+            Run(cautions=fit.record.covariance_cautions, advice=fit.record.covariance_advice).warn()
         return SpatialResults(self._model, fit if use_t is None else replace(fit, use_t=use_t))
 
     def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> None:

@@ -13,7 +13,7 @@ from messreg.results.first_stage import instrument_notes
 from messreg.results.inference import inference_frame
 from messreg.results.tables import FrameSummary, Summary, estimate_tables, fact_rows, facts_table, number
 from messreg.specification.intervals import score_intervals
-from messreg.specification.record import SUPERSEDED, Fit
+from messreg.specification.record import Fit
 from messreg.weights.ids import show
 
 Fact = tuple[str, str]
@@ -79,8 +79,8 @@ def notes(fit: Fit, alpha: float) -> list[str]:
     notes = [] if record.failure is None else [f"The fit did NOT converge. {record.failure}"]
     if record.is_closest:
         notes.append(score_intervals(fit, alpha)[1] or "The intervals are score intervals.")
-    notes += [SUPERSEDED] * fit.is_superseded
-    notes += [*record.cautions, *record.covariance_cautions]
+    notes += filter(None, [fit.superseded])
+    notes += record.warnings
     notes += [*filter(None, [fit.estimator.note]), *assumptions.notes(fit)]
     if spec.kind.is_dynamic and fit.spectral_radius() >= 1:
         notes.append(

@@ -67,9 +67,7 @@ class Specification:
     @property
     def estimators(self) -> dict[str, Estimator]:
         """The model's estimators by name, the default first."""
-        rows = estimators_of(
-            "unobserved" if self.about.is_unobserved else self.kind.layout, self.kind.filters
-        )
+        rows = estimators_of(self.about.features)
         return {
             name: row for name, row in rows.items() if row.takes_instruments or not self.about.instruments
         }

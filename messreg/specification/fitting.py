@@ -79,14 +79,15 @@ def plan(
 ) -> Plan:
     """Check the options of a fit, before any work is done."""
     estimator = next(iter(spec.estimators)) if estimator is None else estimator
-    exogenous = estimators_of(spec.kind.layout, spec.kind.filters).keys() - spec.estimators.keys()
+    exogenous = estimators_of(spec.about.features).keys() - spec.estimators.keys()
     if spec.about.instruments and isinstance(estimator, str) and estimator in exogenous:
         raise ValueError(
             f"The estimator {estimator!r} takes the regressors to be exogenous, and uses no instruments. Use "
             f"{' or '.join(map(repr, spec.estimators))}, or leave out endogenous and instruments."
         )
-    holes = " with unobserved holes" * spec.about.is_unobserved
-    _check_choice(f"estimator for {spec.kind.name}{holes}", estimator, spec.estimators.values(), spec)
+    keywords = " and ".join(spec.about.extensions + ["unobserved holes"] * spec.about.is_unobserved)
+    model = spec.kind.name + f" with {keywords}" * bool(keywords)
+    _check_choice(f"estimator for {model}", estimator, spec.estimators.values(), spec)
     row = spec.estimators[estimator]
     unknown = {key: value for key, value in options.items() if key not in row.options}
     reject_keywords(f"fit with the estimator {estimator!r}", unknown, plan)
@@ -197,7 +198,7 @@ def _carry_out(spec: Specification, plan: Plan) -> Fit:
         estimate = closest or estimate
     params = np.r_[problem.basis @ estimate.gamma, estimate.theta, estimate.sigma2]
     params = params if row.has_sigma2 else params[:-1]
-    fit_cautions, run.cautions = run.cautions, []
+    fit_cautions, fit_advice, run.cautions, run.advice = run.cautions, run.advice, [], []
     covariance = _public_covariance(spec, estimate, len(params), plan, run)
     record = FitRecord(
         estimator=plan.estimator,
@@ -213,6 +214,8 @@ def _carry_out(spec: Specification, plan: Plan) -> Fit:
         j_test=estimate.j_test,
         cautions=fit_cautions,
         covariance_cautions=run.cautions,
+        advice=fit_advice,
+        covariance_advice=run.advice,
         notes=model_notes(spec, params, covariance),
         sample=describe_sample(spec),
         maxiter=plan.maxiter,
@@ -242,7 +245,7 @@ def with_covariance(fit: Fit, cov_type: str, cov_kwds: Any) -> Fit:
         run = asked.run(fit.spec)
         covariance = _public_covariance(fit.spec, to_point(fit.spec, fit.params), len(fit.params), asked, run)
         record = replace(record, covariance_cautions=run.cautions, columns=max(record.columns, run.columns))
-        record = replace(record, **run.findings)
+        record = replace(record, covariance_advice=run.advice, **run.findings)
     record = replace(record, cov_type=asked.cov_type, ordered=ordered, cov_kwds=described(asked.cov_kwds))
     return replace(fit, params=fit.params.copy(), covariance=covariance, record=record)
 

@@ -9,7 +9,7 @@ from messreg._typing import Array
 from messreg.estimators.score_intervals import ScoreDistance
 from messreg.specification.fitting import plan_again
 from messreg.specification.likelihood import to_point
-from messreg.specification.record import SUPERSEDED, Fit
+from messreg.specification.record import Fit
 
 
 def score_intervals(fit: Fit, alpha: float) -> tuple[Array, str | None]:
@@ -20,8 +20,8 @@ def score_intervals(fit: Fit, alpha: float) -> tuple[Array, str | None]:
         raise ValueError("Only a panel's M-estimators, 'm' and 'robust_m', have score intervals.")
     if not (fit.converged or record.is_closest):
         raise ValueError(f"This fit has no point to build score intervals around. {record.failure}")
-    if fit.is_superseded:
-        raise ValueError(SUPERSEDED)
+    if fit.superseded:
+        raise ValueError(fit.superseded)
     key, quantile = f"score intervals {record.cov_type} {record.ordered} {alpha}", stats.chi2.isf(alpha, 1)
     if key not in record.derived:
         run = plan_again(fit, record.cov_type, {"ordered": True} if record.ordered else None).run(spec)

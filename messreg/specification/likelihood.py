@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from messreg._options import check_option
 from messreg._typing import Array
 from messreg.estimators import adjusted, likelihood
+from messreg.estimators.catalog import estimators_of
 from messreg.estimators.run import Estimate, Run
 from messreg.specification.core import Specification
 
@@ -37,21 +40,34 @@ def loglike(spec: Specification, params: Any) -> float:
     return -np.inf if point.sigma2 <= 0 else likelihood.loglike(spec.problem, point)
 
 
+def _at_best_variance(spec: Specification, params: Any) -> tuple[Estimate, bool]:
+    """Return a point, and whether σ² was left out, in which case it is concentrated out."""
+    spec.refuse_holes(NO_LIKELIHOOD)
+    point, problem, is_concentrated = to_point(spec, params), spec.problem, spec.split(params)[2] is None
+    best = replace(point, sigma2=point.sigma2 * problem.df / problem.likelihood_df)
+    return best if is_concentrated else point, is_concentrated
+
+
 def score(spec: Specification, params: Any) -> Array:
     """Return its gradient."""
-    spec.refuse_holes(NO_LIKELIHOOD)
-    problem = spec.problem
-    return _to_public(spec, likelihood.score(problem, to_point(spec, params), problem.likelihood_df))
+    point, is_concentrated = _at_best_variance(spec, params)
+    whole = _to_public(spec, likelihood.score(spec.problem, point, spec.problem.likelihood_df))
+    return whole[:-1] if is_concentrated else whole
 
 
 def hessian(spec: Specification, params: Any) -> Array:
     """Return its Hessian."""
-    spec.refuse_holes(NO_LIKELIHOOD)
-    point, problem = to_point(spec, params), spec.problem
+    (point, is_concentrated), problem = _at_best_variance(spec, params), spec.problem
     whole = likelihood.hessian(problem, point.gamma, point.theta, point.sigma2, problem.likelihood_df)
+    if is_concentrated:
+        whole = whole[:-1, :-1] - np.outer(whole[-1, :-1], whole[-1, :-1]) / whole[-1, -1]
     return _to_public(spec, _to_public(spec, whole).T)
 
 
-def adjusted_score(spec: Specification, params: Any, run: Run) -> Array:
-    """Return the equations of the estimator "m"."""
-    return _to_public(spec, adjusted.adjusted_score(spec.problem, to_point(spec, params), run))
+def adjusted_score(spec: Specification, params: Any, estimator: str, run: Run) -> Array:
+    """Return the equations of an M-estimator."""
+    rows = estimators_of(spec.about.features).values()
+    corrections = {row.name: row.correction for row in rows if row.correction is not None}
+    check_option(f"M-estimator for {spec.kind.name}", estimator, corrections)
+    point = to_point(spec, params)
+    return _to_public(spec, adjusted.adjusted_score(corrections[estimator](spec.problem), point, run))

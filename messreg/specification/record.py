@@ -19,9 +19,8 @@ from messreg.postestimation.multipliers import spectral_radius
 from messreg.postestimation.process import Process
 from messreg.specification.core import Specification
 
-SUPERSEDED = (
-    "These estimates were saved by messreg 0.1, whose period effects biased a dynamic model's spatial "
-    "parameters. Fit the model again, as with res.model.fit()."
+_SUPERSEDED = (
+    "These estimates were saved by messreg {}, {}. Fit the model again, as with res.model.fit({!r})."
 )
 
 
@@ -34,7 +33,9 @@ class FitRecord:
     traces, columns
         The way of computing traces that was asked for, and the most probes used (0 if all was exact).
     cautions, covariance_cautions : list of str
-        The warnings about the estimate and about its covariance; the summary repeats them.
+        The warnings about the computation of the estimate and of its covariance.
+    advice, covariance_advice : list of str
+        Those about what the data and the model do to each. The summary repeats them all.
     sample : dict
         Counts and descriptions of the data.
     derived : dict
@@ -76,11 +77,18 @@ class FitRecord:
     is_outside: bool = False
     is_closest: bool = False
     first_format: int = FORMAT_VERSION
+    advice: list[str] = field(default_factory=list)
+    covariance_advice: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """All the warnings but that of a failure."""
+        return [*self.cautions, *self.advice, *self.covariance_cautions, *self.covariance_advice]
 
     def warn(self) -> None:
         """Tell the user what went wrong, or is in doubt."""
-        for message in filter(None, [self.failure, *self.cautions, *self.covariance_cautions]):
-            warn(message, ConvergenceWarning)
+        cautions = [*filter(None, [self.failure]), *self.cautions, *self.covariance_cautions]
+        Run(cautions=cautions, advice=[*self.advice, *self.covariance_advice]).warn()
 
 
 @dataclass(frozen=True)
@@ -104,10 +112,26 @@ class Fit:
         return self.record.failure is None
 
     @property
-    def is_superseded(self) -> bool:
-        """Whether this is a dynamic M-estimate by version 0.1, which took period effects as regressors."""
-        is_two_way = self.spec.kind.is_dynamic and self.spec.about.effects.time
-        return self.record.first_format == 1 and is_two_way and self.estimator.correction is not None
+    def superseded(self) -> str | None:
+        """Why an earlier version's estimates should be made again, if they should."""
+        spec, record = self.spec, self.record
+        is_two_way = spec.kind.is_dynamic and spec.about.effects.time
+        if record.first_format == 1 and is_two_way and self.estimator.correction is not None:
+            fault = "whose period effects biased a dynamic model's spatial parameters"
+            return _SUPERSEDED.format("0.1", fault, record.estimator)
+        # In a MESS of one matrix the diagonal that was mishandled is 0.
+        counts = spec.about.filter_counts
+        had_diagonal = "W" in counts and not (spec.kind.is_exponential and sum(counts.values()) == 1)
+        if (
+            record.first_format < 3
+            and record.estimator.startswith("robust")
+            and had_diagonal
+            and not spec.kind.is_panel
+        ):
+            return _SUPERSEDED.format(
+                "0.2 or earlier", "where they depended on the outcome's level", record.estimator
+            )
+        return None
 
     @property
     def names(self) -> list[str]:

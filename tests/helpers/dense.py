@@ -117,11 +117,18 @@ class Static:
 
     def robust_equations(self, params):
         design, _, e, forms, targets = self._hollow(params)
+        if self.dummies is None:
+            # In a cross-section the diagonal comes off the errors alone.
+            g, h = self.parts(params)[-2:]
+            pairs = zip([*g, *h], targets, strict=True)
+            return np.r_[design.T @ e, [np.diag(a) @ e**2 - e @ a @ z for a, z in pairs]]
         return np.r_[design.T @ e, [-e @ a @ z for a, z in zip(forms, targets, strict=True)]]
 
     def robust_covariance(self, params):
         design, q, e, forms, targets = self._hollow(params)
-        linear = np.column_stack([design, *(-a @ (z - e) for a, z in zip(forms, targets, strict=True))])
+        g, h = self.parts(params)[-2:]
+        whole = [*g, *h] if self.dummies is None else forms
+        linear = np.column_stack([design, *(-a @ (z - e) for a, z in zip(whole, targets, strict=True))])
         h, noise, rest = e**2, 0.0, np.eye(self.n) - q
         if self.dummies is not None:
             values, vectors = np.linalg.eigh(q * q)

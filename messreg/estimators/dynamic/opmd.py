@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -61,7 +60,7 @@ def _check_inflation(correction: Correction, point: Estimate, run: Run, terms: S
     probes, jacobian = correction.latest(run), correction.jacobian(point, run)
     own, other = (
         terms.variance(probes),
-        cluster_variance(correction, point, replace(run, cautions=[]))(probes),
+        cluster_variance(correction, point, run.quiet())(probes),
     )
     if (ratio := np.max(np.diag(sandwich(jacobian, own)) / np.diag(sandwich(jacobian, other)))) > 1.5**2:
         run.cautions.append(

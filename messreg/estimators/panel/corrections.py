@@ -1,4 +1,4 @@
-"""The M-estimators of every panel: e'z − Σ A_rr h_r = 0, where h estimates the error variances."""
+"""The M-estimators of every model: e'z − Σ A_rr h_r = 0, where h estimates the error variances."""
 
 from __future__ import annotations
 
@@ -59,6 +59,10 @@ class AnyVariances(Correction):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._own = OwnColumns(problem)
+
+    @property
+    def falls_fast(self) -> bool:  # type: ignore[override]
+        return self.problem.effects.is_panel
 
     def probe(self, theta: Array, probes: Probes) -> Array:
         return self.problem.diagonals(theta, probes)

@@ -76,6 +76,8 @@ class OwnColumns:
 
         It is unbiased for any variances where Q stays within units. Some entries are negative.
         """
+        if self.problem.df == self.problem.rows:
+            return errors**2
         self._update(own)
         unit = self.problem.effects.unit
         degrees = np.bincount(unit, self._diagonal)

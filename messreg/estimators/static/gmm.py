@@ -12,9 +12,9 @@ from messreg.estimators import adjusted
 from messreg.estimators.accuracy import ESTIMATE_TOLERANCE, FINE
 from messreg.estimators.covariance import Moments, as_columns, form_variance, invert
 from messreg.estimators.maximum import maximise
+from messreg.estimators.panel.corrections import AnyVariances
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Agreement, Estimate, Run, error_change
-from messreg.estimators.static.robust import HollowForms
 from messreg.operators.blocks import gram, row_inner, scale_rows, symmetric
 from messreg.operators.probes import Probes
 
@@ -26,7 +26,7 @@ def best_gmm(problem: Problem, run: Run) -> Estimate:
 
 def robust_gmm(problem: Problem, run: Run) -> Estimate:
     """Return the GMM estimate for unequal variances, from the robust M-estimate."""
-    return _second_step(problem, adjusted.solve(problem, run, HollowForms), True, run)
+    return _second_step(problem, adjusted.solve(problem, run, AnyVariances), True, run)
 
 
 def _second_step(problem: Problem, first: Estimate, robust: bool, run: Run) -> Estimate:
@@ -131,7 +131,7 @@ class _Conditions:
             return [as_columns([row_inner(block, image) for image in filters.forms(block)], rows)]
 
         diagonals, system = probes.total(diagonal)[0], self.problem.system
-        if system.error.is_constant:
+        if system.error.spatial.is_constant:
             diagonals[:, system.of_error] = 0  # H is M, and noise from the probes would pass for a moment.
 
         def products(block: Array) -> list[Array]:

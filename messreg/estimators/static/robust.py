@@ -1,14 +1,16 @@
-"""The M-estimator for heteroskedasticity of unknown form, and its covariance."""
+"""The static MESS panel's M-estimator for heteroskedasticity of unknown form, and its covariance.
+
+They are those of Yang, Doğan and Taşpınar, "Estimation of Matrix Exponential Unbalanced Panel Data Model with
+Fixed Effects" (its web appendix).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import linalg
 
 from messreg._typing import Array
-from messreg.estimators import adjusted
 from messreg.estimators.accuracy import COARSE, EXACT_PANEL_ROWS
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import as_columns
@@ -21,7 +23,7 @@ from messreg.operators.probes import Probes
 
 
 class HollowForms(Correction):
-    """The equations −e'Ξ_j RSy and −e'Ξ_j v, whose matrices Ξ have zero diagonals."""
+    """The equations −e'Ξ_j RSy and −e'Ξ_j v, with Ξ_j = A_j − Q D(diag A_j / diag Q), whose diagonal is 0."""
 
     falls_fast = False
 
@@ -36,8 +38,6 @@ class HollowForms(Correction):
 
     def variance_rungs(self, run: Run) -> Iterator[Probes]:
         problem = self.problem
-        if not problem.effects.is_panel:
-            return run.rungs(problem)
         # Its probes are on the cells, even in a balanced panel.
         return run.climb(problem.ladder, problem.rows <= EXACT_PANEL_ROWS, problem.rows)
 
@@ -83,25 +83,9 @@ def robust_variance(correction: Correction, point: Estimate, run: Run) -> Callab
     return compute
 
 
-def with_sigma2(problem: Problem, estimate: Estimate, run: Run) -> Array:
-    """Return that covariance for QML, which also estimates σ²."""
-    squared = problem.squares(estimate.theta).residual ** 2
-    covariance = adjusted.covariance(HollowForms(problem), estimate, run, robust_variance, "sandwich")
-    return linalg.block_diag(covariance, np.var(squared) / problem.rows)
-
-
-def check_commuting(problem: Problem, run: Run) -> None:
-    """Refuse a model in which QML is not the robust M-estimator."""
-    if not problem.system.is_explicit:
-        raise ValueError(
-            "QML is consistent under heteroskedasticity only in a MESS whose matrices all commute, so "
-            "this model has no robust covariance. Use estimator='robust_m'."
-        )
-
-
 def check_size(problem: Problem, run: Run) -> None:
     """Refuse an exact covariance that would not fit in memory."""
-    if run.traces == "exact" and problem.effects.is_panel and problem.rows > WHOLE_LIMIT:
+    if run.traces == "exact" and problem.rows > WHOLE_LIMIT:
         raise ValueError(
             f"The exact covariance of robust_m holds N × N arrays, so it takes at most {WHOLE_LIMIT:,} "
             f"observations; the panel has {problem.rows:,}. Use method='auto'."
@@ -115,7 +99,7 @@ class _Hollow(Forms):
         super().__init__(problem, theta, probes, COARSE)
         self.theta, self.ratios, self.n_outcome = theta, ratios.T, problem.system.outcome.size
         effects = problem.effects
-        self._rows = probes.for_cells(effects.unit, effects.period) if effects.is_panel else probes
+        self._rows = probes.for_cells(effects.unit, effects.period)
 
     def apply(self, block: Array) -> list[Array]:
         """Return each −Ξ_j times a block."""
@@ -138,7 +122,7 @@ class _Hollow(Forms):
         return squares.side.project(images)
 
     def _images(self, block: Array, rest: Array) -> tuple[list[Array], list[Array]]:
-        """Return (Ξ_j + Ξ_j') and, in a panel, Ξ_j(I − Q) times a block, of which Q leaves ``rest``."""
+        """Return (Ξ_j + Ξ_j') and Ξ_j(I − Q) times a block, of which Q leaves ``rest``."""
         filters, project = self.filters, self.project
         twice = [
             a + b
@@ -149,23 +133,13 @@ class _Hollow(Forms):
         for j, (ratio, image) in enumerate(zip(self.ratios, inside, strict=True)):
             part = project(image - scale_rows(ratio, block)) - scale_rows(ratio, rest)
             doubled.append(part + outside[j] if j < self.n_outcome else part)
-        if not self.problem.effects.is_panel:
-            return doubled, []
         fitted = block - rest
         images = filters.outcome_forms(fitted) + [0.0] * len(twice)
         return doubled, [project(a - scale_rows(r, fitted)) for a, r in zip(images, self.ratios, strict=True)]
 
     def variances(self, residual: Array) -> tuple[Array, Array]:
         """Return the error variances h, and the covariance h'Kh − Σ K ⊙ V of the quadratic parts."""
-        effects = self.problem.effects
-        if not effects.is_panel:
-            # With h = e², scaling by e on both sides gives the weighted products from one pass.
-            def products(block: Array) -> list[Array]:
-                scaled = scale_rows(residual, block)
-                return [gram([scale_rows(residual, part) for part in self._images(scaled, scaled)[0]]) / 2]
-
-            return residual**2, self._rows.total(products, dtype=self.dtype)[0]
-        blocks = RowBlocks(effects, self._rows)
+        blocks = RowBlocks(self.problem.effects, self._rows)
         variances = blocks.variances(self.project, residual, self.dtype)
         size = len(self.theta)
         entries = blocks.empty(2 * size + 1)
