@@ -125,7 +125,7 @@ class _Effects:
     """An orthonormal basis U of a panel's dummies, which may be none, kept as sparse factors."""
 
     def __init__(self, sample: Sample, kind: str | None) -> None:
-        terms = EffectNames.of({"effects": kind}).terms(sample.unit, sample.period)
+        terms = EffectNames.of({"effects": kind}).terms(sample.unit, sample.period, {})
         effects, empty = Effects(terms, sample.unit, sample.period), sparse.csr_array((len(sample.unit), 0))
         self.remove, self.rank = effects.within, effects.rank
         self.units, self.periods = (

@@ -145,7 +145,14 @@ class _Path:
         iterations, sigma2 = self.start.iterations + end.iterations, squares.sse / problem.df
         reached = None if end.iterations >= run.maxiter else end.reached
         return Estimate(
-            squares.gamma, theta, sigma2, iterations, failure, reached=reached, state=self.correction
+            squares.gamma,
+            theta,
+            sigma2,
+            iterations,
+            failure,
+            reached=reached,
+            state=self.correction,
+            jacobian=end.jacobian,
         )
 
     def _equations(self, theta: Array, probes: Probes) -> Array:

@@ -38,6 +38,8 @@ class Estimate:
         The share of an M-estimator's correction that its path got to, unless it was cut short.
     state : object
         What the estimator worked out on the way, and its covariance can use again.
+    jacobian : ndarray or None
+        That of an M-estimator's equations in θ, with the other parameters concentrated out.
     """
 
     gamma: Array
@@ -50,6 +52,7 @@ class Estimate:
     j_test: tuple[float, int] | None = None
     reached: float | None = None
     state: Any = None
+    jacobian: Array | None = None
 
 
 @dataclass

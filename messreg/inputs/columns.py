@@ -124,12 +124,10 @@ class Table:
                 return replace(self, x=self.formula.whole_design()[:, columns])
         return self
 
-    def complete(self, missing: str, extra: Array | None = None, extra_names: Sequence[str] = ()) -> Array:
-        """Return which rows have every value, in some ``extra`` columns too, after refusing infinite ones."""
+    def complete(self, missing: str, extras: Sequence[tuple[Array, list[str]]] = ()) -> Array:
+        """Return which rows have every value, in some ``extras`` too, after refusing infinite ones."""
         keep = np.ones(len(self.y), dtype=bool)
-        parts = [(self.y[:, None], [self.y_name]), (self.x, self.x_names)]
-        if extra is not None:
-            parts.append((extra, list(extra_names)))
+        parts = [(self.y[:, None], [self.y_name]), (self.x, self.x_names), *extras]
         lacking: list[str] = []
         for values, names in parts:
             if np.isfinite(values).all():
@@ -146,6 +144,7 @@ class Table:
             source = self.formula.frame if self.formula else None
             # A formula blanks a whole row of the design, so only its data tells which column is at fault.
             blamed = [] if source is None else source.columns[source.isna().any()].tolist()
+            blamed += [name for name in lacking if blamed and name not in (self.y_name, *self.x_names)]
             raise self.missing_error(unexpected, some(blamed or lacking))
         return keep
 

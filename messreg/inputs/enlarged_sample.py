@@ -24,7 +24,7 @@ _GIVE_IDS = "Give the weights and the rows ids, or pass every row, in the order 
 
 @dataclass(frozen=True)
 class EnlargedTable:
-    """Some of the sample's rows, and then the given ones from ``start`` on.
+    """The sample's rows that stand at ``kept``, and then the given ones.
 
     Attributes
     ----------
@@ -36,7 +36,7 @@ class EnlargedTable:
     traits: Array | None
     weights: dict[str, Any]
     ids: dict[str, Any]
-    start: int
+    kept: Array
 
 
 def join(
@@ -72,7 +72,7 @@ def join(
     index = given.index if alone else pd.RangeIndex(len(rest) + len(y))
     x = np.vstack([data.x[rest], given.x])
     table = Table(np.r_[data.y[rest], y], x, "", [], index, True, given.frame if alone else None)
-    return EnlargedTable(table, traits, weights, ids, len(rest))
+    return EnlargedTable(table, traits, weights, ids, rest)
 
 
 def _complete_weights(

@@ -26,8 +26,8 @@ def future_regressors(
     data: Observations,
     formula: Formula | None,
     order: Array,
-) -> tuple[Array, Array, pd.Index]:
-    """Return the regressors by (unit, step), and the flat place and label of each forecast asked for."""
+) -> tuple[Array, Array, pd.Index, dict[str, Array]]:
+    """Return the regressors by (unit, step), each forecast's flat place and label, and absorbed factors."""
     units, periods = data.sample.units, data.sample.periods
     assert periods is not None
     n = len(units)
@@ -40,7 +40,7 @@ def future_regressors(
         x = np.repeat(last[:, None], steps, axis=1)
         if formula is not None and formula.has_lags(formula.right):
             _advance_lags(x, data.sample.rows[data.sample.period == len(periods) - 1], about, formula)
-        return x, (shown[:, None] * steps + np.arange(steps)).ravel(), labels
+        return x, (shown[:, None] * steps + np.arange(steps)).ravel(), labels, {}
 
     given = read_new_data(new, about, data, formula, order)
     if given.entity is None or given.time is None:
@@ -74,7 +74,8 @@ def future_regressors(
             "A forecast needs one complete row for every unit in every period, since each depends on its "
             f"neighbours. That fails for the units {some(units[lacking.reshape(n, steps).any(axis=1)])}."
         )
-    return x.reshape(n, steps, x.shape[1]), places, given.index[used]
+    factors = {name: values[used][np.argsort(places)] for name, values in given.factors.items()}
+    return x.reshape(n, steps, x.shape[1]), places, given.index[used], factors
 
 
 def _advance_lags(x: Array, rows: Array, about: Description, formula: Formula) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from messreg._options import reject_keywords
 from messreg._typing import Array
+from messreg.inputs.absorb import as_labels, on_new_rows
 from messreg.inputs.columns import as_frame, numbers, read_traits
 from messreg.inputs.design import blank_unused
 from messreg.inputs.formulas.core import Formula
@@ -35,6 +36,7 @@ class NewData:
     time: Any = None
     endog: Any = None
     similarity: Any = None
+    absorb: Any = None
 
     @classmethod
     def of(cls, exog: Any, transform: bool, keywords: dict[str, Any]) -> NewData:
@@ -67,6 +69,7 @@ class NewRows:
     time: pd.Index | None
     y: Array | None = None
     traits: Array | None = None
+    factors: dict[str, Array] = field(default_factory=dict)
 
     def names(self) -> pd.Index:
         """Return what to call each row in a message."""
@@ -226,6 +229,13 @@ def read_new_data(
     given = _own_rows(about, data, order) if new.exog is None else _other_rows(new, about, data, formula)
     if new.endog is not None:
         given = replace(given, y=_outcomes(new.endog, given.index, given.labelled))
+    if new.absorb is not None and not about.effects.absorbed:
+        raise TypeError("The model has no absorbed terms, so it takes no absorb=.")
+    labels = given.frame if new.absorb is None else as_labels(new.absorb, given.index, given.labelled)
+    if data.factor_source is not None and labels is not None:
+        given = replace(
+            given, factors=on_new_rows(data.factor_source, data.factors, data.sample.rows, labels)
+        )
     names, frame = about.settings.get("similarity"), given.frame
     if names is None and new.similarity is not None:
         raise TypeError("Only SimilaritySAR takes similarity=.")

@@ -13,6 +13,7 @@ from scipy import sparse
 from messreg._kind import Kind
 from messreg._typing import Array, Sparse
 from messreg.inputs.effects import EffectNames
+from messreg.inputs.formulas.core import Formula
 from messreg.inputs.kernel_function import kernel_name, restored_kernel, stored_kernel
 from messreg.inputs.sample import Sample
 from messreg.operators.colouring import local_order
@@ -70,7 +71,7 @@ class Description:
     @property
     def extensions(self) -> list[str]:
         """The keywords in use that the papers' formulas do not cover."""
-        return []
+        return [key for key in ("absorb",) if self.settings.get(key)]
 
     @property
     def features(self) -> set[str]:
@@ -132,6 +133,12 @@ class Observations:
         The outside instruments.
     columns : dict
         The data's other columns that a covariance has named, which grow with each fit.
+    factors : dict
+        The values of the absorbed terms' factors.
+    factor_source : Formula or None
+        What those were made from, on all the user's rows.
+    unlabelled : ndarray or None
+        With unobserved holes, the rows that lack one of those values, and so count as lacking a regressor.
     """
 
     sample: Sample
@@ -142,13 +149,22 @@ class Observations:
     rank: Array
     instruments: Array | None = None
     columns: dict[Any, pd.Index] = field(default_factory=dict)
+    factors: dict[str, Array] = field(default_factory=dict)
+    factor_source: Formula | None = None
+    unlabelled: Array | None = None
 
     def state(self) -> dict[str, Any]:
         """Return the stored form, in which a shared matrix stands once."""
         distinct = distinct_matrices(self.sample)
         places = {id(matrix): place for place, matrix in enumerate(distinct)}
         uses = {key: [places[id(matrix)] for matrix in group] for key, group in self.sample.matrices.items()}
-        return {**as_dict(self), "sample": {**as_dict(self.sample), "matrices": uses}, "distinct": distinct}
+        sample, source = {**as_dict(self.sample), "matrices": uses}, self.factor_source
+        return {
+            **as_dict(self),
+            "sample": sample,
+            "distinct": distinct,
+            "factor_source": source and source.state(),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Observations:
@@ -157,6 +173,8 @@ class Observations:
         matrices = {
             key: tuple(distinct[place] for place in places) for key, places in sample["matrices"].items()
         }
+        if state.get("factor_source"):
+            state["factor_source"] = Formula.from_state(state["factor_source"])
         return cls(sample=Sample(**{**sample, "matrices": matrices}), **state)
 
 

@@ -15,18 +15,30 @@ from messreg._statsmodels.model import register, set_design
 from messreg._storage import open_state, seal_state
 from messreg._typing import Array
 from messreg.estimators.run import Run
+from messreg.inputs.absorb import absorbed_names
 from messreg.inputs.columns import Table
 from messreg.inputs.formulas.core import caller_namespace
+from messreg.inputs.instruments import instrument_names
 from messreg.inputs.new_data import NewData
 from messreg.results.core import SpatialResults
 from messreg.results.wrapper import SpatialResultsWrapper
 from messreg.simulation.draws import draw_outcome
 from messreg.specification import arguments, fitting, likelihood
+from messreg.specification.construction import specify
 from messreg.specification.core import Specification
 from messreg.specification.duration import warn_if_slow
 from messreg.specification.prediction import predict
 
 Self = TypeVar("Self", bound="SpatialModel")
+
+
+# Parts of the docstring of every model that has the keyword.
+ABSORB = """\
+    absorb : str, DataFrame or array_like, optional
+        More fixed effects, as formula terms: ``"C(region):C(year)"`` is a dummy for each region in each year,
+        and ``"C(state):year"`` a trend for each state. Without a formula, a column of labels for each term.
+        Unlike dummies among the regressors, they do not bias the spatial parameters.
+"""
 
 
 class SpatialModel(LikelihoodModel):
@@ -62,6 +74,20 @@ class SpatialModel(LikelihoodModel):
         ids = {key: kwargs.get(key) for key in ("entity", "time")} if cls._kind.is_panel else None
         return cls(Table.from_formula(formula, data, namespace, subset, drop_cols, ids), None, **kwargs)
 
+    def _specify(
+        self,
+        endog: Any,
+        exog: Any,
+        weights: dict[str, Any],
+        ids: dict[str, Any],
+        unknown: Mapping[str, Any],
+        **keywords: Any,
+    ) -> None:
+        """Match the data to the weights. Columns of ``exog`` that a keyword names are no regressors."""
+        named = [*instrument_names(keywords.get("instruments")), *absorbed_names(keywords["absorb"], exog)]
+        table = self._table(endog, exog, [*ids.values(), *named], unknown)
+        self._hold(specify(self._kind, table, weights, ids, **keywords), table.frame)
+
     def _table(self, endog: Any, exog: Any, reserved: list[Any], unknown: Mapping[str, Any]) -> Table:
         reject_keywords(type(self).__name__, unknown, type(self).__init__)
         return endog if isinstance(endog, Table) else Table.from_arrays(endog, exog, reserved)
@@ -79,11 +105,7 @@ class SpatialModel(LikelihoodModel):
         register(self, y, x, labels if about.labelled else None, about.y_name, about.regressors)
         self.k_constant = self.data.k_constant = int(spec.has_constant)
         self.data.param_names = spec.param_names
-        self._init_keys = [
-            *about.filter_counts,
-            "entity",
-            *(["time", *about.settings] if spec.kind.is_panel else []),
-        ]
+        self._init_keys = [*about.filter_counts, "entity", *["time"] * spec.kind.is_panel]
         if formula is not None:
             self.formula = self.data.formula = formula.text
             if frame is not None:
@@ -92,7 +114,10 @@ class SpatialModel(LikelihoodModel):
                 set_design(self.data, formula.spec)
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        keywords, spec = super()._get_init_kwds(), self._specification
+        spec = self._specification
+        keywords = {**super()._get_init_kwds(), **spec.about.settings}
+        if spec.about.effects.absorbed:
+            keywords["absorb"] = arguments.absorbed(spec)
         if spec.about.instruments:
             keywords.update(endogenous=list(spec.about.endogenous), instruments=arguments.instruments(spec))
         return keywords
@@ -292,7 +317,7 @@ class SpatialModel(LikelihoodModel):
         variances : array_like, optional
             For heteroskedasticity: each row's error variance, as a multiple of ``sigma2``.
         effects : float or array_like, optional
-            A panel's fixed effects, summed, for each row. By default, those that the data implies.
+            The fixed and absorbed effects, summed, for each row. By default, those that the data implies.
         initial : float or array_like, optional
             Where a dynamic model starts: a number, or an entry for each row, of which those of the first
             wave are used. By default, the data's first wave.
@@ -328,6 +353,16 @@ class SpatialModel(LikelihoodModel):
         """The names of the endogenous regressors, with their Durbin lags."""
         about = self._specification.about
         return [about.regressors[j] for j in about.endogenous]
+
+    @property
+    def absorb(self) -> list[str]:
+        """The absorbed terms."""
+        return list(self._specification.about.effects.absorbed)
+
+    @property
+    def holes(self) -> str | None:
+        """What the model was told of the units or cells without a complete row."""
+        return self._specification.about.settings.get("holes")
 
     @property
     def entity(self) -> Array | None:

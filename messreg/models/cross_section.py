@@ -5,9 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from messreg._kind import Kind
-from messreg.inputs.instruments import instrument_names
-from messreg.models.base import SpatialModel
-from messreg.specification.construction import specify
+from messreg.models.base import ABSORB, SpatialModel
 
 
 class _CrossSection(SpatialModel):
@@ -22,31 +20,31 @@ class _CrossSection(SpatialModel):
         W_durbin: Any = None,
         endogenous: Any = None,
         instruments: Any = None,
+        absorb: Any = None,
         entity: Any = None,
         missing: str = "drop",
         **unknown: Any,
     ) -> None:
-        table = self._table(endog, exog, [entity, *instrument_names(instruments)], unknown)
-        if W is None and M is None and W_durbin is None and endogenous is None:
+        if W is None and M is None and W_durbin is None and endogenous is None and not unknown:
             raise ValueError(
                 f"{self._kind.name} needs weights: W on the outcome, M on the errors, or W_durbin on the "
                 "regressors."
             )
-        weights = {"W": W, "M": M, "W_durbin": W_durbin}
-        spec = specify(
-            self._kind,
-            table,
-            weights,
+        self._specify(
+            endog,
+            exog,
+            {"W": W, "M": M, "W_durbin": W_durbin},
             {"entity": entity},
-            missing,
-            durbin,
+            unknown,
+            missing=missing,
+            durbin=durbin,
             endogenous=endogenous,
             instruments=instruments,
+            absorb=absorb,
         )
-        self._hold(spec, table.frame)
 
 
-_PARAMETERS = """
+_PARAMETERS = f"""
     Parameters
     ----------
     endog, exog : array_like
@@ -64,9 +62,9 @@ _PARAMETERS = """
     instruments : list of str, or array_like, optional
         At least one outside instrument for each: columns of the data, formula terms, or their values. A
         column of ``exog`` that is named here is no regressor. ``2sls`` is then the only estimator.
-    entity : str or array_like, optional
+{ABSORB}    entity : str or array_like, optional
         The ids by which the rows are matched to the weights.
-    missing : {"drop", "raise"}
+    missing : {{"drop", "raise"}}
         What to do with rows that have missing values.
 
     Notes
@@ -75,12 +73,15 @@ _PARAMETERS = """
     estimator      assumes                                      ``cov_type``
     ============== ============================================ ================================
     ``qml``        equal variances; best for normal errors      ``qml``, ``nonrobust``
+    ``m``          equal variances; corrects for ``absorb``     ``qml``
     ``gmm``        equal variances; best for other errors       ``qml``
     ``robust_m``   any variances                                ``robust``
     ``robust_gmm`` any variances                                ``robust``
     ``2sls``       valid instruments; no ``M``                  ``robust``, ``nonrobust``,
                                                                 ``cluster``, ``hac``
     ============== ============================================ ================================
+
+    With ``absorb``, ``m`` is the default, and there is no GMM.
 """
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from messreg._kind import Kind
 from messreg._options import check_option
+from messreg.models.base import ABSORB
 from messreg.models.panel import PanelModel
 from messreg.specification import arguments
-from messreg.specification.construction import specify
 
 
 class _DynamicPanel(PanelModel):
@@ -23,6 +23,7 @@ class _DynamicPanel(PanelModel):
         durbin: Any = False,
         W_durbin: Any = None,
         effects: str = "entity",
+        absorb: Any = None,
         entity: Any = None,
         time: Any = None,
         missing: str = "drop",
@@ -34,7 +35,6 @@ class _DynamicPanel(PanelModel):
                 f"{self._kind.name} takes no endogenous or instruments: its regressors must be strictly "
                 "exogenous. The cross-sections and the static panels take them."
             )
-        table = self._table(endog, exog, [entity, time], unknown)
         check_option("value of effects", effects, ("entity", "both"))
         if holes == "absent":
             raise ValueError(
@@ -43,10 +43,17 @@ class _DynamicPanel(PanelModel):
             )
         if holes is not None:
             check_option("value of holes", holes, ("unobserved",))
-        weights = {"W": W, "W_lag": W_lag, "M": M, "W_durbin": W_durbin}
-        ids = {"entity": entity, "time": time}
-        spec = specify(self._kind, table, weights, ids, missing, durbin, {"effects": effects, "holes": holes})
-        self._hold(spec, table.frame)
+        self._specify(
+            endog,
+            exog,
+            {"W": W, "W_lag": W_lag, "M": M, "W_durbin": W_durbin},
+            {"entity": entity, "time": time},
+            unknown,
+            missing=missing,
+            durbin=durbin,
+            settings={"effects": effects, "holes": holes},
+            absorb=absorb,
+        )
 
     @property
     def W_lag(self) -> Any:
@@ -54,7 +61,7 @@ class _DynamicPanel(PanelModel):
         return arguments.weights(self._specification, "W_lag")
 
 
-_PARAMETERS = """
+_PARAMETERS = f"""
     Parameters
     ----------
     endog, exog : array_like
@@ -67,14 +74,14 @@ _PARAMETERS = """
         The regressors whose spatial lags join the model, as ``W_<name>``.
     W_durbin : weights, optional
         One matrix that lags the regressors in place of ``W``: all of them, unless ``durbin`` names some.
-    effects : {"entity", "both"}
+    effects : {{"entity", "both"}}
         Unit effects, or unit and period effects.
-    entity, time : str or array_like, optional
+{ABSORB}    entity, time : str or array_like, optional
         The unit and period of each row; by default, the levels of an (entity, time) index. The waves must
         be evenly spaced, and three or more.
-    missing : {"drop", "raise"}
+    missing : {{"drop", "raise"}}
         "raise" refuses any missing value, even among the first wave's regressors.
-    holes : {"unobserved"}, optional
+    holes : {{"unobserved"}}, optional
         Treat absent rows and missing values as unknowns. Left out, they are an error.
 
     Notes

@@ -7,10 +7,8 @@ from typing import Any
 from messreg._kind import Kind
 from messreg._options import check_option
 from messreg._typing import Array
-from messreg.inputs.instruments import instrument_names
-from messreg.models.base import SpatialModel
+from messreg.models.base import ABSORB, SpatialModel
 from messreg.specification import arguments
-from messreg.specification.construction import specify
 
 
 class PanelModel(SpatialModel):
@@ -26,11 +24,6 @@ class PanelModel(SpatialModel):
         """Which fixed effects the model has."""
         return self._specification.about.settings["effects"]
 
-    @property
-    def holes(self) -> str | None:
-        """What the model was told of the cells without a complete row."""
-        return self._specification.about.settings.get("holes")
-
 
 class _StaticPanel(PanelModel):
     def __init__(
@@ -45,33 +38,32 @@ class _StaticPanel(PanelModel):
         endogenous: Any = None,
         instruments: Any = None,
         effects: str = "both",
+        absorb: Any = None,
         entity: Any = None,
         time: Any = None,
         missing: str = "drop",
         holes: str | None = None,
         **unknown: Any,
     ) -> None:
-        table = self._table(endog, exog, [entity, time, *instrument_names(instruments)], unknown)
         check_option("value of effects", effects, ("both", "entity", "time"))
         if holes is not None:
             check_option("value of holes", holes, ("absent", "unobserved"))
-        ids, settings = {"entity": entity, "time": time}, {"effects": effects, "holes": holes}
-        weights = {"W": W, "M": M, "W_durbin": W_durbin}
-        spec = specify(
-            self._kind,
-            table,
-            weights,
-            ids,
-            missing,
-            durbin,
-            settings,
+        self._specify(
+            endog,
+            exog,
+            {"W": W, "M": M, "W_durbin": W_durbin},
+            {"entity": entity, "time": time},
+            unknown,
+            missing=missing,
+            durbin=durbin,
+            settings={"effects": effects, "holes": holes},
             endogenous=endogenous,
             instruments=instruments,
+            absorb=absorb,
         )
-        self._hold(spec, table.frame)
 
 
-_PARAMETERS = """
+_PARAMETERS = f"""
     The panel may be unbalanced, and each period may have its own weights.
 
     Parameters
@@ -92,13 +84,13 @@ _PARAMETERS = """
     instruments : list of str, or array_like, optional
         At least one outside instrument for each: columns of the data, formula terms, or their values. A
         column of ``exog`` that is named here is no regressor. ``2sls`` is then the only estimator.
-    effects : {"both", "entity", "time"}
+    effects : {{"both", "entity", "time"}}
         The fixed effects.
-    entity, time : str or array_like, optional
+{ABSORB}    entity, time : str or array_like, optional
         The unit and period of each row; by default, the levels of an (entity, time) index.
-    missing : {"drop", "raise"}
+    missing : {{"drop", "raise"}}
         Whether rows with missing values are holes, or an error.
-    holes : {"absent", "unobserved"}, optional
+    holes : {{"absent", "unobserved"}}, optional
         What a cell without a complete row means. "absent": the unit has left the system, and the weights are
         cut to the rest. "unobserved": it is there, unrecorded, and the weights stay whole. Left out, it is
         "absent", with a warning if that changes a spatial lag of the outcome.

@@ -105,6 +105,18 @@ class Effects:
         """Return each term's coefficients in a least-squares fit of a block. They need not be unique."""
         return self.span.coefficients(self.error.weigh(block)) if self.terms else []
 
+    def carry_over(self, block: Array, terms: Sequence[Term]) -> Array | float:
+        """Fit the effects to a block, and return their sum on other rows. Code −1 gets the average."""
+        return _evaluate(terms, self.coefficients(block))
+
+    def determines(self, terms: Sequence[Term]) -> Array:
+        """Return the other rows whose sum of effects does not depend on how C's rank is made full."""
+        rng = np.random.default_rng(0)
+        drawn = [rng.standard_normal((term.size, 1)) for term in self.terms]
+        direct = np.asarray(_evaluate(terms, drawn))[:, 0]
+        again = np.asarray(self.carry_over(np.asarray(_evaluate(self.terms, drawn)), terms))[:, 0]
+        return np.abs(again - direct) <= 1e-4 + 1e-9 * np.abs(direct).max()
+
     def by_unit_and_period(self, block: Array, entity: bool, time: bool) -> tuple[Array, Array]:
         """Fit unit effects, period effects or both to a block. With both, the units' carry the level."""
         terms = [Term(self.unit)] * entity + [Term(self.period)] * time
@@ -195,6 +207,12 @@ class Effects:
     @cached_property
     def _columns(self) -> _ColumnProbes:
         return _ColumnProbes(self.span, self.unit, self.ladder, bool(self.own_terms))
+
+
+def _evaluate(terms: Sequence[Term], tables: Sequence[Array]) -> Array | float:
+    return sum(
+        term.times(np.vstack([table, table.mean(axis=0)])) for term, table in zip(terms, tables, strict=True)
+    )
 
 
 class _ColumnProbes:

@@ -56,6 +56,11 @@ class Probes:
         """Return the exact probes."""
         return cls(np.arange(n), np.ones(n), n, True, as_sparse)
 
+    @classmethod
+    def inexact(cls) -> Probes:
+        """Return probes without columns, which only say that series may be cut short."""
+        return cls(np.empty(0), np.empty(0), 0, False)
+
     def tolerance(self, enough: float) -> float:
         """Return the error to allow in series: ``enough``, unless the probes are exact."""
         return PRECISE if self.exact else enough

@@ -93,9 +93,7 @@ class Process:
         total = self._absorbed(block)
         if rows.terms is None:
             return total
-        # Code −1: a new unit gets the average.
-        tables = (np.vstack([part, part.mean(axis=0)]) for part in self.effects.coefficients(total))
-        return sum(map(Term.times, rows.terms, tables), np.zeros((len(rows.y), block.shape[1])))
+        return np.zeros((len(rows.y), block.shape[1])) + self.effects.carry_over(total, rows.terms)
 
     def effects_on(self, rows: Rows) -> Array:
         """Return the sum of each row's estimated effects."""

@@ -147,11 +147,7 @@ class ResidualTests:
         terms = plain + self._moved(slopes)
         weights = slopes[0] @ self._influence[2] if slopes.size else []
         n = len(terms)
-        forms = (
-            Forms(self.problem, self.theta, Probes(np.empty(0), np.empty(0), 0, False), COARSE)
-            if len(weights)
-            else None
-        )
+        forms = Forms(self.problem, self.theta, Probes.inexact(), COARSE) if len(weights) else None
 
         def pairs(block: Array, transpose: bool) -> Array:
             rows = errors * block[self.unit]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from messreg._options import as_printed, check_count, check_option, check_term
-from messreg.results.comparison_columns import FACTS, SECTIONS, Column, Term, read_result
+from messreg.results.comparison_columns import ABSORBED, FACTS, SECTIONS, Column, Term, read_result
 from messreg.results.markup import Grid, as_csv
 from messreg.results.tables import Summary, number, shared_format
 from messreg.weights.ids import some
@@ -168,7 +168,12 @@ class Comparison(Summary):
     ) -> None:
         self.title, self._names, self._levels, self._labels = title, list(columns), levels, names.labels
         self._sections = {key: rows for key in SECTIONS if (rows := _rows(columns, names, key))}
-        given, facts = list(columns.values()), [fact for fact in FACTS if fact not in names.drop]
+        given, facts = list(columns.values()), list(FACTS)
+        absorbed = list(
+            dict.fromkeys(fact for column in given for fact in column.facts if fact.startswith(ABSORBED))
+        )
+        facts[facts.index("Observations") : facts.index("Observations")] = absorbed
+        facts = [fact for fact in facts if fact not in names.drop]
         bases = [column.basis for column in given if "AIC" in column.facts]
         if len(set(bases)) > 1 or len(bases) == 1 < len(given):
             facts = [fact for fact in facts if fact not in ("AIC", "BIC")]
@@ -177,7 +182,7 @@ class Comparison(Summary):
         if all(column.facts.get("Fixed effects", "none") == "none" for column in given):
             facts = [fact for fact in facts if fact != "Fixed effects"]
         self._facts = {
-            fact: [column.facts.get(fact) for column in given]
+            fact: [column.facts.get(fact, "no" if fact in absorbed else None) for column in given]
             for fact in facts
             if any(fact in column.facts for column in given)
         }
@@ -241,7 +246,7 @@ class Comparison(Summary):
         lines = []
         for fact, cells in self._facts.items():
             figures = [cell for cell in cells if isinstance(cell, float)]
-            form = FACTS[fact] or shared_format(figures, 3, 3)
+            form = FACTS.get(fact) or shared_format(figures, 3, 3)
             texts = [number(cell, form) if isinstance(cell, float) else str(cell or "") for cell in cells]
             lines.append([self._label(fact), *(map(self._label, texts))])
         header = ["", *map(str, self._names)]

@@ -31,6 +31,8 @@ FACTS = {
     **dict.fromkeys(["R-squared", "Pseudo R-squared", "Within R-squared"], ".3f"),
     **dict.fromkeys(["Log-likelihood", "AIC", "BIC"], ".2f"),
 }
+# Each absorbed term has a row of its own, after that of the fixed effects.
+ABSORBED = "Absorbed: "
 _ROLES = {"W": "spatial lag", "W_lag": "space-time lag", "M": "spatial error"}
 
 
@@ -115,6 +117,7 @@ def _own(fit: Fit) -> Column:
         "Log-likelihood": float(record.llf),
         **dict(zip(("AIC", "BIC"), map(float, fit.criteria), strict=True)),
     }
+    facts |= {f"{ABSORBED}{name}": "yes" for name in about.effects.absorbed}
     if kind.is_panel:
         facts |= {"Units": sample["units"], "Periods": sample["periods"] - kind.is_dynamic}
         facts |= {"Holes": sample.get("holes"), "Within R-squared": fit.rsquared_within()}
@@ -128,7 +131,12 @@ def _own(fit: Fit) -> Column:
         *record.covariance_notes,
         *record.notes,
     ]
-    basis = (about.y_name, fit.nobs, effects, record.estimator if kind.is_panel else None)
+    basis = (
+        about.y_name,
+        fit.nobs,
+        ", ".join(about.effects.names) or "none",
+        record.estimator if kind.is_panel else None,
+    )
     return Column(_figures(terms, frame.estimate, frame.std_err, frame.pvalue), facts, basis, notes)
 
 

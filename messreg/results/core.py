@@ -154,9 +154,11 @@ class SpatialResults(LikelihoodModelResults):
 
     @property
     def rsquared_within(self) -> float:
-        """A panel's 1 − ε̂'ε̂ / TSS, with the sum of squares that the fixed effects leave of the outcome."""
-        if not self._kept.spec.kind.is_panel:
-            raise AttributeError("Only a panel model has an rsquared_within. See prsquared.")
+        """1 − ε̂'ε̂ / TSS, with the sum of squares that the fixed effects leave of the outcome."""
+        if not (self._kept.spec.kind.is_panel or self._kept.spec.about.effects):
+            raise AttributeError(
+                "Only a panel model, or one with absorb, has an rsquared_within. See prsquared."
+            )
         return self._kept.rsquared_within()
 
     @property
@@ -529,7 +531,7 @@ class SpatialResults(LikelihoodModelResults):
             ``W``, ``W_lag``, ``M``, ``W_durbin``: weights that also hold new units, which in a panel get the
             average effect. Without ids they list the rows of ``exog``, or the sample's and then those.
             ``entity``, ``time``: the rows' ids, if they are not under the names that the model used.
-            ``similarity``: the similarity columns, likewise.
+            ``similarity``, ``absorb``: the similarity columns or the absorbed terms' labels, likewise.
             ``endog``: the rows' outcomes, NaN where unknown; a dynamic model needs the new units'. Without
             it, the sample's rows keep the outcomes that were fitted.
 

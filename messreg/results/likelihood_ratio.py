@@ -75,7 +75,7 @@ def _check_nests(about: Description, smaller: Description | None) -> None:
     if smaller is None:
         return
     effects, fewer = about.settings.get("effects"), smaller.settings.get("effects")
-    if not set(smaller.effects.fixed) <= set(about.effects.fixed):
+    if not set(smaller.effects.names) <= set(about.effects.names):
         raise ValueError(
             f"The restricted model is not nested in this one: its effects, {fewer!r}, are not among this "
             f"one's, {effects!r}. Test each against effects='both'."

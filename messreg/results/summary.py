@@ -36,6 +36,10 @@ def _model_facts(fit: Fit, yname: str | None) -> list[Fact]:
     if about.kind.is_panel:
         effects = " and ".join(about.effects.fixed) or "none"
         facts += [("Fixed effects:", effects), ("Sample:", record.sample["span"])]
+    # A long term would widen the table, and the notes name it anyway.
+    facts += [
+        ("Absorbed:", name if len(name) <= 24 else f"{name[:21]}...") for name in about.effects.absorbed
+    ]
     if about.kind.is_similarity:
         initial = about.settings["initial"]
         facts.append(("Kernel:", kernel_name(about.settings["kernel"])))
@@ -53,6 +57,8 @@ def _size_facts(fit: Fit) -> list[Fact]:
     if fit.spec.kind.is_panel and not fit.spec.kind.is_dynamic:
         for label, count in zip(("Min", "Mean", "Max"), sample["per_unit"], strict=True):
             facts.append((f"{label} obs. per unit:", f"{count:.2f}" if label == "Mean" else str(count)))
+    if fit.spec.about.effects.absorbed:
+        facts.append(("Df Absorbed:", str(sample["absorbed"])))
     return [*facts, ("Df Residuals:", str(fit.df_resid))]
 
 
@@ -92,7 +98,7 @@ def notes(fit: Fit, alpha: float) -> list[str]:
             "The process is near a unit root, where these intervals can be too narrow. Compare them with "
             "conf_int(method='score')."
         )
-    notes += [*instrument_notes(fit), *record.notes]
+    notes += [*instrument_notes(fit), *record.notes, *filter(None, [record.sample.get("absorb")])]
     if record.sample["weights"]:
         notes.append(
             "Weights. " + " ".join(f"{key}: {text}." for key, text in record.sample["weights"].items())

@@ -158,7 +158,7 @@ def bootstrap(fit: Fit, draws: int, kind: str | None, seed: Any, executor: Any, 
     # Signs by unit keep a unit's serial correlation, which a dynamic panel's estimator rules out.
     by_unit = kind == "wild" and "time" in allows and spec.kind.layout == "static_panel"
     # Fitting shrinks the residuals; but with signs by unit, what a unit's effect took is not taken again.
-    spare = fit.df_resid + (spec.ladder.n if by_unit and spec.about.effects.entity else 0)
+    spare = fit.df_resid + (spec.effects.span.first if by_unit and spec.effects.own_terms else 0)
     residuals = residuals * np.sqrt(
         fit.nobs / spare * np.sum(residuals**2) / np.sum(residuals[spec.complete] ** 2)
     )

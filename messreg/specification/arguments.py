@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from messreg._typing import Array
+from messreg.inputs.absorb import Absorbed
 from messreg.inputs.periods import keeping_order
 from messreg.operators.similarity import Similarity
 from messreg.specification.core import Specification
@@ -56,6 +57,14 @@ def instruments(spec: Specification) -> Array | None:
     if spec.observations is None or spec.data.instruments is None:
         return None
     return spec.data.instruments[spec.user_order]
+
+
+def absorbed(spec: Specification) -> Absorbed | None:
+    """Return the absorbed terms on the rows used."""
+    if spec.observations is None:
+        return None
+    factors = {name: values[spec.user_order] for name, values in spec.data.factors.items()}
+    return Absorbed(spec.about.settings["absorb"], factors)
 
 
 def similarity_keywords(spec: Specification) -> dict[str, Any]:

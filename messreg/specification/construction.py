@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,19 @@ from messreg._kind import Kind
 from messreg._options import check_option
 from messreg._typing import Array
 from messreg._warnings import warn
+from messreg.inputs.absorb import is_missing, on_sample, read_absorbed
 from messreg.inputs.columns import Table
 from messreg.inputs.design import (
     absorbed_constant,
     blank_unused,
     unused_categories,
 )
+from messreg.inputs.effects import EffectNames
 from messreg.inputs.instruments import read_instruments
 from messreg.inputs.labels import by_position, source_of
 from messreg.inputs.observations import Description, Observations, arrange, distinct_matrices
 from messreg.inputs.sample import Sample, align
+from messreg.operators.filters import Family
 from messreg.specification.core import Specification
 from messreg.specification.endogeneity import choose_instruments
 from messreg.specification.regressors import choose_regressors
@@ -50,6 +54,7 @@ def specify(
     *,
     endogenous: Any = None,
     instruments: Any = None,
+    absorb: Any = None,
 ) -> Specification:
     """Return the model of some kind on the user's rows, or say what is wrong with them."""
     check_option("value of missing", missing, ("drop", "raise", "none"))
@@ -66,8 +71,12 @@ def specify(
                 "holes='absent', if those units did not exist then."
             )
         table = table.with_all_regressors()
-    extra = (traits, settings.get("similarity", ())) if outside is None else (outside.values, outside.terms)
-    keep = table.complete(missing, *extra)
+    extras = [] if traits is None else [(traits, settings["similarity"])]
+    extras += [] if outside is None else [(outside.values, outside.terms)]
+    if absorbed := read_absorbed(absorb, table):
+        settings["absorb"] = absorbed.terms
+        extras.append((absorbed.numbers, list(absorbed.factors)))
+    keep = table.complete(missing, extras)
     sample = align(kind, weights, table, ids, keep, settings.get("holes"))
     if len(own := sample.matrices.get("W_durbin", ())) > 1:
         raise ValueError("W_durbin must be one matrix. For the lags by another, add W.lag(x) as regressors.")
@@ -90,12 +99,21 @@ def specify(
     if about.x_names != table.x_names:
         x = x[:, [table.x_names.index(name) for name in about.x_names]]
     traits = None if traits is None else traits[sample.rows]
-    spec = Specification(about, Observations(sample, y, x, traits, table.index, rank), table.formula)
+    data = Observations(sample, y, x, traits, table.index, rank)
+    if absorbed:
+        factors = {name: on_sample(values, sample) for name, values in absorbed.factors.items()}
+        data = replace(data, factors=factors, factor_source=absorbed.source)
+    if extras and about.is_unobserved:
+        lacks = np.any([np.isnan(values).any(axis=1) for values, _ in extras], axis=0)
+        unfilled = np.any([is_missing(values) for values in data.factors.values()], axis=0)
+        data = replace(data, unlabelled=np.r_[lacks, False][sample.rows] | unfilled)
+    spec = Specification(about, data, table.formula)
     # A shallow copy costs nothing, and keeps its rows when the user sorts the data in place.
     spec.frame = None if table.frame is None else pd.DataFrame(table.frame).copy(deep=False)
     choose_regressors(spec, durbin)
     choose_instruments(spec, endogenous, outside)
     _check_distinct(spec)
+    _check_identified(spec)
     return spec
 
 
@@ -109,10 +127,14 @@ def _describe(
     settings: dict[str, Any],
 ) -> Description:
     names, formula = table.x_names, table.formula
-    surplus = absorbed_constant(x, names, formula is not None) if kind.is_panel else []
+    surplus = (
+        absorbed_constant(x, names, formula is not None) if EffectNames.of(settings).has_constant else []
+    )
     unused: list[tuple[list[str], list[float]]] = []
     if formula is not None and (kind.is_panel or len(x) < len(table.x)):
-        used = (sample.period >= kind.is_dynamic) & ~np.isnan(x).any(axis=1) & ~np.isnan(y)
+        used = (
+            (sample.period >= settings.get("lags", kind.is_dynamic)) & ~np.isnan(x).any(axis=1) & ~np.isnan(y)
+        )
         dummies, unused = (
             unused_categories(x[used], names, formula.terms) if used.sum() < len(table.x) else ([], [])
         )
@@ -169,4 +191,23 @@ def _check_distinct(spec: Specification) -> None:
                 raise ValueError(
                     f"One matrix in {key} repeats the others, or is a combination of them, so their "
                     "parameters cannot be told apart. Drop it."
+                )
+
+
+def _check_identified(spec: Specification) -> None:
+    """Refuse a matrix that, beyond the absorbed effects, only rescales each row's own value."""
+    if not spec.about.effects.absorbed:
+        return
+    rows, system = len(spec.effects.unit), spec.system
+    vector = np.random.default_rng(0).standard_normal(rows)
+    own = spec.effects.centre(vector)
+    for key, family in {"W": system.outcome, "M": system.error, "W_lag": (*system.lags, Family())[0]}.items():
+        for matrix in family.matrices:
+            lag = spec.effects.centre(whole := matrix.times(vector))
+            if np.linalg.norm(lag - own * (own @ lag) / (own @ own)) <= 1e-6 * np.linalg.norm(whole):
+                raise ValueError(
+                    f"The effects of {some(list(spec.about.effects.absorbed))} leave nothing that identifies "
+                    f"the parameter of {key}: beyond them, a unit's lag is just a multiple of its own value, "
+                    "as when its neighbours are all the others in its group. Absorb wider groups, or use "
+                    "other weights."
                 )

@@ -19,6 +19,7 @@ from messreg.estimators.panel.holes import HolesProblem, Pattern
 from messreg.estimators.problem import Instruments, Problem, Waves
 from messreg.estimators.system import System
 from messreg.inputs.columns import is_constant
+from messreg.inputs.effects import EffectNames
 from messreg.inputs.formulas.core import Formula
 from messreg.inputs.observations import Description, Observations, one_period
 from messreg.inputs.sample import Sample
@@ -27,6 +28,7 @@ from messreg.operators.holes import Holes
 from messreg.operators.kronecker import KroneckerEffects, fastest
 from messreg.operators.matrices import Matrix
 from messreg.operators.probes import Ladder
+from messreg.operators.span import Term
 from messreg.postestimation.holes import HoleProcess
 from messreg.postestimation.process import Process, Rows
 from messreg.specification import holes
@@ -129,7 +131,15 @@ class Specification:
     def lacking(self) -> Array:
         """Which of the fitted rows lack a regressor."""
         x = self.data.x[self.fitted]
-        return np.asarray(np.isnan(x).any(axis=1)) if self.about.is_unobserved else np.zeros(len(x), bool)
+        if not self.about.is_unobserved:
+            return np.zeros(len(x), bool)
+        unlabelled = self.data.unlabelled
+        return np.asarray(np.isnan(x).any(axis=1) | (unlabelled is not None and unlabelled[self.fitted]))
+
+    @property
+    def factors(self) -> dict[str, Array]:
+        """The absorbed terms' factors on the fitted rows. A row that lacks a slope has a dummy of its own."""
+        return {name: np.nan_to_num(values[self.fitted]) for name, values in self.data.factors.items()}
 
     @cached_property
     def complete(self) -> Array:
@@ -154,7 +164,7 @@ class Specification:
     def refuse_holes(self, what: str) -> None:
         """Raise if there are unobserved holes."""
         if self.has_holes:
-            raise ValueError(f"A panel with unobserved holes has no {what}.")
+            raise ValueError(f"A model with unobserved holes has no {what}.")
 
     def refuse_endogenous(self, what: str) -> None:
         """Raise if some regressors are endogenous."""
@@ -182,17 +192,27 @@ class Specification:
     @cached_property
     def ladder(self) -> Ladder:
         """The probes on the sample's units."""
-        return build_ladder(self.data.sample)
+        groups, names = [], self.about.effects
+        if names.absorbed:
+            unit = self.data.sample.unit[self.fitted]
+            groups = [
+                (unit, term.codes)
+                for term in EffectNames(absorbed=names.absorbed).terms(unit, unit, self.factors)
+            ]
+        return build_ladder(self.data.sample, groups)
 
     @cached_property
     def effects(self) -> Effects:
         """The effects, on the fitted rows."""
         sample = self.data.sample
         unit, period = sample.unit[self.fitted], sample.period[self.fitted] - self.about.lags
-        effects = Effects(
-            self.about.effects.terms(unit, period), unit, period, self.system.error, self.ladder
-        )
+        terms = self.effect_terms(unit, period, self.factors)
+        effects = Effects(terms, unit, period, self.system.error, self.ladder)
         return fastest(effects) if self.kind.is_dynamic else effects
+
+    def effect_terms(self, unit: Array, period: Array, factors: Mapping[str, Array]) -> list[Term]:
+        """Return the columns of C on any rows, whose periods are counted from the first that is fitted."""
+        return self.about.effects.terms(unit, period, factors)
 
     @cached_property
     def period_system(self) -> System | None:
@@ -221,12 +241,13 @@ class Specification:
 
     @cached_property
     def has_constant(self) -> bool:
-        """Whether a cross-section's regressors span a constant."""
-        if self.kind.is_panel or self.observations is None:
+        """Whether the regressors span a constant."""
+        if self.about.effects.has_constant or self.observations is None:
             return False
         if any(is_constant(column) for column in self.data.x.T):
             return True
-        return bool(np.abs(self.problem.x @ self.problem.x.sum(axis=0) - 1).max() < 1e-8)
+        x, ones = self.problem.within_x, self.problem.system.error.weigh(np.ones(self.problem.rows))
+        return bool(np.abs(x @ (ones @ x) - ones).max() < 1e-8 * ones.max())
 
     def build_rows(self, sample: Sample, system: System, ladder: Ladder, design: Array, y: Array) -> Rows:
         """Return a sample's fitted rows, taking its units and periods to be this one's."""

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import starmap
+
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from messreg._typing import Array
+from messreg._typing import Array, Sparse
 from messreg.estimators.system import System
 from messreg.inputs.observations import Description, distinct_matrices, unit_graphs
 from messreg.inputs.sample import Sample
@@ -22,9 +26,23 @@ from messreg.weights.ids import match_ids, some
 MOST_SIMILAR_UNITS = 10_000
 
 
-def build_ladder(sample: Sample) -> Ladder:
-    """Return the probes on a sample's units."""
-    return Ladder(len(sample.units), lambda: unit_graphs(sample))
+def build_ladder(sample: Sample, groups: Sequence[tuple[Array, Array]] = ()) -> Ladder:
+    """Return the probes on a sample's units. ``groups`` has some rows' units and their absorbed groups."""
+
+    def chain(unit: Array, group: Array) -> Sparse:
+        """Link each unit to the next of its group: Q joins them, the more strongly the smaller it is."""
+        order = np.argsort(group, kind="stable")
+        unit, group = unit[order], group[order]
+        linked = np.flatnonzero(
+            (np.diff(group) == 0) & (np.diff(unit) != 0) & (np.bincount(group)[group[1:]] < 9)
+        )
+        return sparse.csr_array(
+            (np.ones(len(linked)), (unit[linked], unit[linked + 1])), (len(sample.units),) * 2
+        )
+
+    return Ladder(
+        len(sample.units), lambda: [*unit_graphs(sample), *(m for m in starmap(chain, groups) if m.nnz)]
+    )
 
 
 def build_system(about: Description, sample: Sample, traits: Array | None) -> System:

@@ -18,6 +18,7 @@ from messreg.estimators.score_intervals import closest_point
 from messreg.inputs.covariance_columns import CovarianceColumns, described
 from messreg.operators import threads
 from messreg.operators.blocks import symmetric
+from messreg.specification import dummies
 from messreg.specification.core import Specification
 from messreg.specification.likelihood import to_point
 from messreg.specification.notes import describe_sample, model_notes
@@ -200,6 +201,9 @@ def _carry_out(spec: Specification, plan: Plan) -> Fit:
     params = params if row.has_sigma2 else params[:-1]
     fit_cautions, fit_advice, run.cautions, run.advice = run.cautions, run.advice, [], []
     covariance = _public_covariance(spec, estimate, len(params), plan, run)
+    if estimate.failure is None and plan.errors and not row.takes_instruments and not spec.kind.is_similarity:
+        errors = np.sqrt(np.diag(covariance))[problem.k : problem.k + len(estimate.theta)]
+        fit_advice += dummies.advice(spec, estimate, errors)
     record = FitRecord(
         estimator=plan.estimator,
         cov_type=plan.cov_type,

@@ -10,6 +10,7 @@ import numpy as np
 from messreg._typing import Array
 from messreg.estimators.static.similarity import LARGEST_WEIGHT
 from messreg.inputs.observations import one_period
+from messreg.operators.effects import Effects
 from messreg.operators.similarity import Similarity
 from messreg.specification.core import Specification
 from messreg.weights.ids import show
@@ -33,6 +34,8 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
         facts["periods"] = len(sample.periods)
         facts["span"] = " to ".join(show(sample.periods[j]).strip("'") for j in (0, -1))
         facts["per_unit"] = [int(counts.min()), float(counts.mean()), int(counts.max())]
+    if spec.about.effects.absorbed:
+        facts["absorb"] = _absorbed_note(spec)
     if spec.about.is_unobserved:
         facts["holes"] = int(np.isnan(data.y[sample.period < spec.about.lags]).sum() + (~spec.complete).sum())
     wrapped = {id(matrix.csr): matrix for matrix in [*spec.system.matrices, spec.system.durbin] if matrix}
@@ -49,6 +52,24 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
             facts["weights"][name] = f"the same as {seen[id(csr)]}" if id(csr) in seen else ", ".join(parts)
             seen.setdefault(id(csr), name)
     return facts
+
+
+def _absorbed_note(spec: Specification) -> str:
+    """Name the absorbed terms, with what they cost and the rows that are alone in a group."""
+    names, effects = spec.about.effects, spec.effects
+    fixed = Effects(effects.terms[: len(names.fixed)], effects.unit, effects.period).rank
+    terms = dict(zip(names.absorbed, effects.terms[len(names.fixed) :], strict=False))
+    listed = ", ".join(
+        f"{name} ({term.size:,} {'groups' if term.values is None else 'slopes'})"
+        for name, term in terms.items()
+    )
+    note = f"Absorbed: {listed}. The effects take {spec.problem.effects.rank:,} degrees of freedom"
+    note += f", of which {' and '.join(names.fixed)} effects alone would take {fixed:,}." if fixed else "."
+    if alone := np.count_nonzero(
+        np.any([np.bincount(t.codes)[t.codes] == 1 for t in terms.values()], axis=0)
+    ):
+        note += f" Rows that are alone in a group, and so count only as neighbours: {alone:,}."
+    return note
 
 
 def model_notes(spec: Specification, params: Array, covariance: Array) -> list[str]:

@@ -16,6 +16,7 @@ from messreg.inputs.future import future_regressors
 from messreg.inputs.new_data import NewData
 from messreg.postestimation.process import Interpolator, Process
 from messreg.specification.core import Specification
+from messreg.specification.new_effects import future_terms
 from messreg.specification.prediction_rows import PredictionRows, find_rows
 from messreg.specification.record import Fit
 from messreg.weights.ids import some
@@ -85,7 +86,9 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
     fit.check_converged("forecasts")
     new = NewData(exog, entity=entity, time=time)
     data = replace(spec.data, x=spec.filled(spec.data.x))
-    x, places, labels = future_regressors(new, steps, spec.about, data, spec.formula, spec.user_order)
+    x, places, labels, factors = future_regressors(
+        new, steps, spec.about, data, spec.formula, spec.user_order
+    )
     process, n = fit.process(), len(x)
     effects, lags = process.effects_on(process.sample).reshape(n, -1), spec.about.lags
     waves, unknown = spec.data.y.reshape(n, -1), np.zeros(n, dtype=bool)
@@ -97,8 +100,13 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
         path = [*spec.filled(spec.data.y).reshape(n, -1).T[:lags]]
         for wave, level in zip(waves.T[lags:], levels.T, strict=True):
             path.append(np.where(np.isnan(wave), process.filters.step(path, level), wave))
+    future = np.repeat(effects[:, -1:], x.shape[1], axis=1)
+    if spec.about.effects.absorbed:
+        times = labels.get_level_values(1)[np.argsort(places)] if exog is None else None
+        terms = future_terms(spec, x.shape[1], factors, times)
+        future = np.reshape(spec.effects.carry_over(effects.reshape(-1, 1), terms), future.shape)
     for step in range(x.shape[1]):
-        inputs = spec.with_lags(x[:, step], spec.system) @ process.beta + effects[:, -1]
+        inputs = spec.with_lags(x[:, step], spec.system) @ process.beta + future[:, step]
         path.append(process.filters.step(path, inputs))
     values = np.where(unknown[:, None], np.nan, np.column_stack(path[waves.shape[1] :]))
     return pd.Series(values.ravel()[places], labels, name=spec.about.y_name)

@@ -21,6 +21,7 @@ from messreg.inputs.sample_lookup import check_new, locate
 from messreg.postestimation.process import Rows
 from messreg.specification.core import Specification
 from messreg.specification.filters import build_ladder, build_system
+from messreg.specification.new_effects import given_factors, terms_on
 from messreg.weights.ids import match_ids, some
 
 _NEEDS_OUTCOMES = "A dynamic model predicts from last period, so it needs every unit's outcomes. Pass endog=."
@@ -135,7 +136,12 @@ def _changed(spec: Specification, given: NewRows, found: Array) -> PredictionRow
     rows = spec.build_rows(
         data.sample, system, spec.ladder, spec.with_lags(x, system), updated(data.y, given.y)
     )
-    rows = replace(rows, lacking=lacking)
+    rows, moved = replace(rows, lacking=lacking), given_factors(spec, given, found)
+    factors = {name: updated(old, moved[name])[spec.fitted] for name, old in data.factors.items()}
+    factors = {name: np.nan_to_num(values) for name, values in factors.items()}
+    if any((factors[name] != old).any() for name, old in spec.factors.items()):
+        names = data.index[data.sample.rows[spec.fitted]]
+        rows = replace(rows, terms=terms_on(spec, rows.unit, rows.period, factors, names))
     return _describe(spec, rows, data.sample.period, given, found, found)
 
 
@@ -157,20 +163,23 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     system = build_system(spec.about, whole, None if traits is None else traits[whole.rows])
     design = spec.with_lags(table.x[whole.rows], system)
     rows = spec.build_rows(whole, system, build_ladder(whole), design, table.y[whole.rows])
+    unit, period, later = np.zeros_like(rows.unit), rows.period, whole.rows[whole.period >= first_wave]
     if sample.periods is not None:
-        unit = match_ids(whole.units, sample.units)
-        if (unit < 0).any() and spec.about.effects.entity:
-            warn(
-                f"The units {some(whole.units[unit < 0])} have no estimated effect, so they get the average."
-            )
-        period = match_ids(whole.periods, sample.periods)[first_wave:] - first_wave
-        terms = spec.about.effects.terms(unit[rows.unit], period[rows.period])
-        rows = replace(rows, terms=terms, fitted_unit=unit[rows.unit])
-    else:
-        rows = replace(rows, terms=[])
+        unit = match_ids(whole.units, sample.units)[rows.unit]
+        period = (match_ids(whole.periods, sample.periods)[first_wave:] - first_wave)[rows.period]
+    moved, names = (
+        given_factors(spec, given, found),
+        [*spec.data.index[sample.rows[joint.kept]], *given.index],
+    )
+    factors = {name: np.r_[old[joint.kept], moved[name]][later] for name, old in spec.data.factors.items()}
+    terms = terms_on(spec, unit, period, factors, pd.Index(names, tupleize_cols=False)[later])
+    rows = replace(rows, terms=terms, fitted_unit=unit)
+    if (unit < 0).any() and spec.about.effects.entity:
+        new = whole.units[np.unique(rows.unit[unit < 0])]
+        warn(f"The units {some(new)} have no estimated effect, so they get the average.")
     places = np.full(len(table.y), -1)
     places[whole.rows] = np.arange(len(whole.rows))
-    target = _describe(spec, rows, whole.period, given, places[joint.start :], found)
+    target = _describe(spec, rows, whole.period, given, places[len(joint.kept) :], found)
     return replace(target, has_errors=len(joint.weights) == len(spec.about.counts))
 
 
@@ -193,6 +202,7 @@ def _describe(
         for new, old in ((given.x, data.x), (given.traits, data.traits))
     )
     shown = np.where(places >= 0, np.cumsum(period >= spec.about.lags)[places] - 1, -1)
+    is_changed |= rows.terms is not None and rows.fitted_unit is None
     return PredictionRows(
         rows, shown[later], given.index[later] if given.labelled else None, is_changed=is_changed
     )

@@ -210,7 +210,7 @@ class Fit:
         def compute() -> float:
             spec = self.spec
             # A result that was saved without its data may lack it.
-            if spec.observations is None or not (spec.kind.is_panel or spec.about.effects):
+            if spec.observations is None or not spec.about.effects.has_constant:
                 return np.nan
             unexplained = (1 - self.prsquared()) * self.record.sample["outcome"][1]
             rows, known, effects = spec.rows, spec.complete, spec.effects

@@ -22,9 +22,9 @@ def choose_regressors(spec: Specification, durbin: Any) -> None:
     effects, terms = spec.effects, spec.formula.terms if spec.formula else {}
     known = spec.complete if spec.has_holes else slice(None)
     if spec.has_holes:
-        sample = spec.data.sample
-        lacking = np.isnan(spec.data.x).any(axis=1) & (sample.period >= spec.about.lags)
-        holes.check_size(sample, lacking, np.isnan(spec.data.y), 1 + (durbin is not False))
+        lacking = np.zeros(len(spec.data.y), dtype=bool)
+        lacking[spec.fitted] = spec.lacking
+        holes.check_size(spec.data.sample, lacking, np.isnan(spec.data.y), 1 + (durbin is not False))
         effects = effects.on(known)
     absorbed = _leave_out_absorbed(spec, terms, effects.centre, known) if effects.terms else {}
     about, x = spec.about, spec.data.x[spec.fitted][known]
@@ -87,7 +87,7 @@ def _check_own_lags(spec: Specification) -> None:
 
 
 def _check_period_dummies(spec: Specification, x: Array, period: Array) -> None:
-    if spec.about.effects.time or not spec.about.filter_counts:
+    if spec.effects.has_periods or not spec.about.effects.entity or not spec.about.filter_counts:
         return
     if columns := period_dummies(x, period):
         warn(
