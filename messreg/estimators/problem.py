@@ -174,6 +174,7 @@ class Problem:
 
     def is_exact_fit(self, errors: Array, outcome: Array) -> bool:
         """Whether residuals are no more than the error of their computation."""
+        outcome = self.system.error.weigh(outcome)
         return bool(errors @ errors <= (1e-11 + 3 * self.allowing(TIGHT)) ** 2 * (outcome @ outcome))
 
     @property

@@ -23,17 +23,21 @@ class EffectNames:
         Whether each unit, and each period, has a fixed effect.
     absorbed : dict
         For each term of ``absorb``, the factors that are its "labels" and those that are its "slopes".
+    common_factors : bool
+        Whether each unit has its own loadings on common shocks.
     """
 
     entity: bool = False
     time: bool = False
     absorbed: Mapping[str, Mapping[str, list[str]]] = field(default_factory=dict)
+    common_factors: bool = False
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> EffectNames:
         """Read a model's keywords."""
         effects = settings.get("effects")
-        return cls(effects in ("entity", "both"), effects in ("time", "both"), settings.get("absorb", {}))
+        absorbed, factors = settings.get("absorb", {}), settings.get("common_factors", False)
+        return cls(effects in ("entity", "both"), effects in ("time", "both"), absorbed, factors)
 
     @property
     def fixed(self) -> list[str]:
@@ -43,7 +47,7 @@ class EffectNames:
     @property
     def names(self) -> list[str]:
         """What a table calls each kind of fixed effect."""
-        return [*self.fixed, *self.absorbed]
+        return [*self.fixed, *self.absorbed, *["common factors"] * self.common_factors]
 
     def __bool__(self) -> bool:
         return bool(self.names)

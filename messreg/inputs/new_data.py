@@ -19,6 +19,7 @@ from messreg.inputs.labels import by_position, row_values
 from messreg.inputs.observations import Description, Observations
 from messreg.inputs.periods import period_codes
 from messreg.inputs.sample import Sample
+from messreg.inputs.var_weights import read_var_weights
 from messreg.weights.ids import as_index, is_row_numbers, match_ids, some
 
 
@@ -37,6 +38,7 @@ class NewData:
     endog: Any = None
     similarity: Any = None
     absorb: Any = None
+    var_weights: Any = None
 
     @classmethod
     def of(cls, exog: Any, transform: bool, keywords: dict[str, Any]) -> NewData:
@@ -69,6 +71,7 @@ class NewRows:
     time: pd.Index | None
     y: Array | None = None
     traits: Array | None = None
+    var_weights: Array | None = None
     factors: dict[str, Array] = field(default_factory=dict)
 
     def names(self) -> pd.Index:
@@ -229,8 +232,15 @@ def read_new_data(
     given = _own_rows(about, data, order) if new.exog is None else _other_rows(new, about, data, formula)
     if new.endog is not None:
         given = replace(given, y=_outcomes(new.endog, given.index, given.labelled))
-    if new.absorb is not None and not about.effects.absorbed:
-        raise TypeError("The model has no absorbed terms, so it takes no absorb=.")
+    for keyword in ("absorb", "var_weights"):
+        if getattr(new, keyword) is not None and keyword not in about.settings:
+            raise TypeError(f"The model was made without {keyword}=, so a prediction takes none.")
+    name, weights = about.settings.get("var_weights"), new.var_weights
+    if weights is not None or (name and given.frame is not None and name in given.frame):
+        weights = read_var_weights(
+            name if weights is None else weights, given.index, given.frame, given.labelled
+        )
+        given = replace(given, var_weights=weights)
     labels = given.frame if new.absorb is None else as_labels(new.absorb, given.index, given.labelled)
     if data.factor_source is not None and labels is not None:
         given = replace(

@@ -71,7 +71,7 @@ class Description:
     @property
     def extensions(self) -> list[str]:
         """The keywords in use that the papers' formulas do not cover."""
-        return [key for key in ("absorb",) if self.settings.get(key)]
+        return [key for key in ("absorb", "var_weights", "common_factors") if self.settings.get(key)]
 
     @property
     def features(self) -> set[str]:
@@ -137,8 +137,10 @@ class Observations:
         The values of the absorbed terms' factors.
     factor_source : Formula or None
         What those were made from, on all the user's rows.
+    var_weights : ndarray or None
+        The variance weights.
     unlabelled : ndarray or None
-        With unobserved holes, the rows that lack one of those values, and so count as lacking a regressor.
+        With unobserved holes, the rows that lack a factor or a weight, and so count as lacking a regressor.
     """
 
     sample: Sample
@@ -151,6 +153,7 @@ class Observations:
     columns: dict[Any, pd.Index] = field(default_factory=dict)
     factors: dict[str, Array] = field(default_factory=dict)
     factor_source: Formula | None = None
+    var_weights: Array | None = None
     unlabelled: Array | None = None
 
     def state(self) -> dict[str, Any]:

@@ -39,6 +39,16 @@ ABSORB = """\
         and ``"C(state):year"`` a trend for each state. Without a formula, a column of labels for each term.
         Unlike dummies among the regressors, they do not bias the spatial parameters.
 """
+VAR_WEIGHTS = """\
+    var_weights : str or array_like, optional
+        A positive weight for each row, such as its population: the row's filtered error has the variance
+        ``sigma2`` over its weight, as in ``WLS``.
+"""
+COMMON_FACTORS = """\
+    common_factors : bool
+        Whether each unit responds in its own way to shocks that all share. It gets a slope on each period's
+        mean outcome and mean regressors. This needs ``effects="both"``, and three periods more than slopes.
+"""
 
 
 class SpatialModel(LikelihoodModel):
@@ -84,11 +94,20 @@ class SpatialModel(LikelihoodModel):
         **keywords: Any,
     ) -> None:
         """Match the data to the weights. Columns of ``exog`` that a keyword names are no regressors."""
-        named = [*instrument_names(keywords.get("instruments")), *absorbed_names(keywords["absorb"], exog)]
+        named = [
+            *instrument_names(keywords.get("instruments")),
+            *absorbed_names(keywords["absorb"], exog),
+            keywords["var_weights"],
+        ]
         table = self._table(endog, exog, [*ids.values(), *named], unknown)
         self._hold(specify(self._kind, table, weights, ids, **keywords), table.frame)
 
     def _table(self, endog: Any, exog: Any, reserved: list[Any], unknown: Mapping[str, Any]) -> Table:
+        if "weights" in unknown:
+            raise TypeError(
+                f"{type(self).__name__} has no keyword 'weights'. Spatial weights are W, or M on the errors; "
+                "a weight for each row, such as its population, is var_weights."
+            )
         reject_keywords(type(self).__name__, unknown, type(self).__init__)
         return endog if isinstance(endog, Table) else Table.from_arrays(endog, exog, reserved)
 
@@ -118,6 +137,8 @@ class SpatialModel(LikelihoodModel):
         keywords = {**super()._get_init_kwds(), **spec.about.settings}
         if spec.about.effects.absorbed:
             keywords["absorb"] = arguments.absorbed(spec)
+        if "var_weights" in keywords:
+            keywords["var_weights"] = self.var_weights
         if spec.about.instruments:
             keywords.update(endogenous=list(spec.about.endogenous), instruments=arguments.instruments(spec))
         return keywords
@@ -358,6 +379,11 @@ class SpatialModel(LikelihoodModel):
     def absorb(self) -> list[str]:
         """The absorbed terms."""
         return list(self._specification.about.effects.absorbed)
+
+    @property
+    def var_weights(self) -> Array | None:
+        """The variance weight of each row used, if there are any."""
+        return arguments.var_weights(self._specification)
 
     @property
     def holes(self) -> str | None:

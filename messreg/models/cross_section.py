@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from messreg._kind import Kind
-from messreg.models.base import ABSORB, SpatialModel
+from messreg.models.base import ABSORB, VAR_WEIGHTS, SpatialModel
 
 
 class _CrossSection(SpatialModel):
@@ -21,6 +21,7 @@ class _CrossSection(SpatialModel):
         endogenous: Any = None,
         instruments: Any = None,
         absorb: Any = None,
+        var_weights: Any = None,
         entity: Any = None,
         missing: str = "drop",
         **unknown: Any,
@@ -41,6 +42,7 @@ class _CrossSection(SpatialModel):
             endogenous=endogenous,
             instruments=instruments,
             absorb=absorb,
+            var_weights=var_weights,
         )
 
 
@@ -62,7 +64,7 @@ _PARAMETERS = f"""
     instruments : list of str, or array_like, optional
         At least one outside instrument for each: columns of the data, formula terms, or their values. A
         column of ``exog`` that is named here is no regressor. ``2sls`` is then the only estimator.
-{ABSORB}    entity : str or array_like, optional
+{ABSORB}{VAR_WEIGHTS}    entity : str or array_like, optional
         The ids by which the rows are matched to the weights.
     missing : {{"drop", "raise"}}
         What to do with rows that have missing values.

@@ -6,7 +6,7 @@ from typing import Any
 
 from messreg._kind import Kind
 from messreg._options import check_option
-from messreg.models.base import ABSORB
+from messreg.models.base import ABSORB, COMMON_FACTORS, VAR_WEIGHTS
 from messreg.models.panel import PanelModel
 from messreg.specification import arguments
 
@@ -24,6 +24,8 @@ class _DynamicPanel(PanelModel):
         W_durbin: Any = None,
         effects: str = "entity",
         absorb: Any = None,
+        common_factors: bool = False,
+        var_weights: Any = None,
         entity: Any = None,
         time: Any = None,
         missing: str = "drop",
@@ -53,6 +55,8 @@ class _DynamicPanel(PanelModel):
             durbin=durbin,
             settings={"effects": effects, "holes": holes},
             absorb=absorb,
+            common_factors=common_factors,
+            var_weights=var_weights,
         )
 
     @property
@@ -76,7 +80,7 @@ _PARAMETERS = f"""
         One matrix that lags the regressors in place of ``W``: all of them, unless ``durbin`` names some.
     effects : {{"entity", "both"}}
         Unit effects, or unit and period effects.
-{ABSORB}    entity, time : str or array_like, optional
+{ABSORB}{COMMON_FACTORS}{VAR_WEIGHTS}    entity, time : str or array_like, optional
         The unit and period of each row; by default, the levels of an (entity, time) index. The waves must
         be evenly spaced, and three or more.
     missing : {{"drop", "raise"}}

@@ -7,7 +7,7 @@ from typing import Any
 from messreg._kind import Kind
 from messreg._options import check_option
 from messreg._typing import Array
-from messreg.models.base import ABSORB, SpatialModel
+from messreg.models.base import ABSORB, COMMON_FACTORS, VAR_WEIGHTS, SpatialModel
 from messreg.specification import arguments
 
 
@@ -39,6 +39,8 @@ class _StaticPanel(PanelModel):
         instruments: Any = None,
         effects: str = "both",
         absorb: Any = None,
+        common_factors: bool = False,
+        var_weights: Any = None,
         entity: Any = None,
         time: Any = None,
         missing: str = "drop",
@@ -60,6 +62,8 @@ class _StaticPanel(PanelModel):
             endogenous=endogenous,
             instruments=instruments,
             absorb=absorb,
+            common_factors=common_factors,
+            var_weights=var_weights,
         )
 
 
@@ -86,7 +90,7 @@ _PARAMETERS = f"""
         column of ``exog`` that is named here is no regressor. ``2sls`` is then the only estimator.
     effects : {{"both", "entity", "time"}}
         The fixed effects.
-{ABSORB}    entity, time : str or array_like, optional
+{ABSORB}{COMMON_FACTORS}{VAR_WEIGHTS}    entity, time : str or array_like, optional
         The unit and period of each row; by default, the levels of an (entity, time) index.
     missing : {{"drop", "raise"}}
         Whether rows with missing values are holes, or an error.

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from messreg._typing import Array
 from messreg.operators.blocks import indicators
+from messreg.operators.error_factors import Product, Weighting
 from messreg.operators.exponential import Exponential
 from messreg.operators.filters import PRECISE, Family, Filter
 from messreg.operators.matrices import Matrix
@@ -54,13 +55,16 @@ class Effects:
         self._last: tuple[tuple, Projection] | None = None
 
     def on(self, rows: Array | slice) -> Effects:
-        """Return the same columns on some rows, unfiltered."""
+        """Return the same columns on some rows, with their weights but no other filter."""
 
         def renumbered(codes: Array) -> Array:
             return np.unique(codes[rows], return_inverse=True)[1]
 
         terms = [Term(renumbered(term.codes), term.take(rows).values) for term in self.terms]
-        return Effects(terms, renumbered(self.unit), renumbered(self.period))
+        error = (
+            None if self.root_weights is None else Product(Weighting(self.root_weights[rows] ** 2), Family())
+        )
+        return Effects(terms, renumbered(self.unit), renumbered(self.period), error)
 
     # The columns
 

@@ -172,7 +172,7 @@ class Comparison(Summary):
         absorbed = list(
             dict.fromkeys(fact for column in given for fact in column.facts if fact.startswith(ABSORBED))
         )
-        facts[facts.index("Observations") : facts.index("Observations")] = absorbed
+        facts[facts.index("Common factors") : facts.index("Common factors")] = absorbed
         facts = [fact for fact in facts if fact not in names.drop]
         bases = [column.basis for column in given if "AIC" in column.facts]
         if len(set(bases)) > 1 or len(bases) == 1 < len(given):

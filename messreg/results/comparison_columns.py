@@ -27,6 +27,7 @@ SECTIONS = {
 # The last rows in order, each with its format, if it has a fixed one.
 FACTS = {
     **dict.fromkeys(["Outcome", "Model", "Estimator", "Covariance", "Converged", "Fixed effects"], ""),
+    **dict.fromkeys(["Common factors", "Weighted by"], ""),
     **dict.fromkeys(["Observations", "Units", "Periods", "Holes", "Error variance"], ""),
     **dict.fromkeys(["R-squared", "Pseudo R-squared", "Within R-squared"], ".3f"),
     **dict.fromkeys(["Log-likelihood", "AIC", "BIC"], ".2f"),
@@ -118,6 +119,8 @@ def _own(fit: Fit) -> Column:
         **dict(zip(("AIC", "BIC"), map(float, fit.criteria), strict=True)),
     }
     facts |= {f"{ABSORBED}{name}": "yes" for name in about.effects.absorbed}
+    facts["Common factors"] = f"{sample['series']} series" if "series" in sample else None
+    facts["Weighted by"] = about.settings.get("var_weights")
     if kind.is_panel:
         facts |= {"Units": sample["units"], "Periods": sample["periods"] - kind.is_dynamic}
         facts |= {"Holes": sample.get("holes"), "Within R-squared": fit.rsquared_within()}

@@ -144,7 +144,7 @@ class SpatialResults(LikelihoodModelResults):
 
     @property
     def wresid(self) -> Any:
-        """The estimated independent errors ε."""
+        """The estimated independent errors ε, which with ``var_weights`` are weighted to one variance."""
         return self._by_row("wresid")
 
     @property
@@ -531,7 +531,7 @@ class SpatialResults(LikelihoodModelResults):
             ``W``, ``W_lag``, ``M``, ``W_durbin``: weights that also hold new units, which in a panel get the
             average effect. Without ids they list the rows of ``exog``, or the sample's and then those.
             ``entity``, ``time``: the rows' ids, if they are not under the names that the model used.
-            ``similarity``, ``absorb``: the similarity columns or the absorbed terms' labels, likewise.
+            ``similarity``, ``absorb``, ``var_weights``: the rows' values of those, likewise.
             ``endog``: the rows' outcomes, NaN where unknown; a dynamic model needs the new units'. Without
             it, the sample's rows keep the outcomes that were fitted.
 

@@ -40,6 +40,10 @@ def _model_facts(fit: Fit, yname: str | None) -> list[Fact]:
     facts += [
         ("Absorbed:", name if len(name) <= 24 else f"{name[:21]}...") for name in about.effects.absorbed
     ]
+    if about.effects.common_factors:
+        facts.append(("Common factors:", f"{record.sample['series']} series"))
+    if "var_weights" in about.settings:
+        facts.append(("Weighted by:", about.settings["var_weights"]))
     if about.kind.is_similarity:
         initial = about.settings["initial"]
         facts.append(("Kernel:", kernel_name(about.settings["kernel"])))
@@ -57,7 +61,7 @@ def _size_facts(fit: Fit) -> list[Fact]:
     if fit.spec.kind.is_panel and not fit.spec.kind.is_dynamic:
         for label, count in zip(("Min", "Mean", "Max"), sample["per_unit"], strict=True):
             facts.append((f"{label} obs. per unit:", f"{count:.2f}" if label == "Mean" else str(count)))
-    if fit.spec.about.effects.absorbed:
+    if fit.spec.about.effects.names != fit.spec.about.effects.fixed:
         facts.append(("Df Absorbed:", str(sample["absorbed"])))
     return [*facts, ("Df Residuals:", str(fit.df_resid))]
 
@@ -99,6 +103,16 @@ def notes(fit: Fit, alpha: float) -> list[str]:
             "conf_int(method='score')."
         )
     notes += [*instrument_notes(fit), *record.notes, *filter(None, [record.sample.get("absorb")])]
+    if "series" in record.sample:
+        notes.append(
+            f"Each unit has its own slope on {record.sample['series']} series, the periods' means of the "
+            "outcome and the regressors, which stand for common shocks. Impacts hold those shocks fixed."
+        )
+    if weights := record.sample.get("var_weights"):
+        notes.append(
+            f"A row's error variance is sigma2 over its {spec.about.settings['var_weights']}, which runs "
+            f"from {weights[0]:.4g} to {weights[1]:.4g}. R-squared is weighted too, and impacts are not."
+        )
     if record.sample["weights"]:
         notes.append(
             "Weights. " + " ".join(f"{key}: {text}." for key, text in record.sample["weights"].items())

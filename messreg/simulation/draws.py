@@ -96,6 +96,8 @@ def draw_outcome(
     if spec.kind.is_dynamic:
         n, lags, is_first = len(data.sample.units), spec.about.lags, data.sample.period == 0
         level, shocks = level.reshape(n, -1), noise(slice(None)).reshape(n, -1)
+        spatial = system.error.spatial.at(theta[system.of_error])
+        root = np.sqrt(np.ones(len(data.y)) if data.var_weights is None else data.var_weights).reshape(n, -1)
         first = np.where(np.isnan(level[:, 0]), level[:, lags], level[:, 0])
         start = (
             spec.filled(data.y)
@@ -104,9 +106,9 @@ def draw_outcome(
         )
         path = [*start.reshape(n, -1).T[:lags]]
         for _ in range(burn_in):
-            path = [*path[1:], filters.step(path, first + filters.error.solve(noise(is_first)))]
+            path = [*path[1:], filters.step(path, first + spatial.solve(noise(is_first) / root[:, 0]))]
         for t in range(lags, level.shape[1]):
-            path.append(filters.step(path, level[:, t] + filters.error.solve(shocks[:, t])))
+            path.append(filters.step(path, level[:, t] + spatial.solve(shocks[:, t] / root[:, t])))
         y = np.column_stack(path).ravel()
     else:
         y = filters.outcome.solve(level + filters.error.solve(noise(slice(None))))

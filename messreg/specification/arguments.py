@@ -59,6 +59,13 @@ def instruments(spec: Specification) -> Array | None:
     return spec.data.instruments[spec.user_order]
 
 
+def var_weights(spec: Specification) -> Array | None:
+    """Return the variance weight of each row used."""
+    if spec.observations is None or spec.data.var_weights is None:
+        return None
+    return spec.data.var_weights[spec.user_order]
+
+
 def absorbed(spec: Specification) -> Absorbed | None:
     """Return the absorbed terms on the rows used."""
     if spec.observations is None:

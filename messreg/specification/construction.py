@@ -24,9 +24,11 @@ from messreg.inputs.instruments import read_instruments
 from messreg.inputs.labels import by_position, source_of
 from messreg.inputs.observations import Description, Observations, arrange, distinct_matrices
 from messreg.inputs.sample import Sample, align
+from messreg.inputs.var_weights import read_var_weights, weights_name
 from messreg.operators.filters import Family
 from messreg.specification.core import Specification
 from messreg.specification.endogeneity import choose_instruments
+from messreg.specification.holes import fill
 from messreg.specification.regressors import choose_regressors
 from messreg.weights.ids import is_row_numbers, some
 
@@ -55,6 +57,8 @@ def specify(
     endogenous: Any = None,
     instruments: Any = None,
     absorb: Any = None,
+    var_weights: Any = None,
+    common_factors: bool = False,
 ) -> Specification:
     """Return the model of some kind on the user's rows, or say what is wrong with them."""
     check_option("value of missing", missing, ("drop", "raise", "none"))
@@ -76,6 +80,21 @@ def specify(
     if absorbed := read_absorbed(absorb, table):
         settings["absorb"] = absorbed.terms
         extras.append((absorbed.numbers, list(absorbed.factors)))
+    if var_weights is not None:
+        settings["var_weights"] = weights_name(var_weights)
+        var_weights = read_var_weights(var_weights, table.index, table.frame, table.labelled)
+        extras.append((var_weights[:, None], [settings["var_weights"]]))
+    check_option(
+        "value of common_factors",
+        bool(common_factors) if isinstance(common_factors, np.bool_) else common_factors,
+        (False, True),
+    )
+    if common_factors:
+        if settings["effects"] != "both":
+            raise ValueError(
+                "common_factors=True needs effects='both': each unit's loadings come on top of those."
+            )
+        settings["common_factors"] = True
     keep = table.complete(missing, extras)
     sample = align(kind, weights, table, ids, keep, settings.get("holes"))
     if len(own := sample.matrices.get("W_durbin", ())) > 1:
@@ -103,6 +122,10 @@ def specify(
     if absorbed:
         factors = {name: on_sample(values, sample) for name, values in absorbed.factors.items()}
         data = replace(data, factors=factors, factor_source=absorbed.source)
+    if var_weights is not None:
+        # The weight of a hole only stands in, and matters only to the neighbours' filtered errors.
+        own = np.r_[var_weights, np.nan][sample.rows]
+        data = replace(data, var_weights=np.where(np.isnan(own), np.exp(fill(np.log(own), sample)), own))
     if extras and about.is_unobserved:
         lacks = np.any([np.isnan(values).any(axis=1) for values, _ in extras], axis=0)
         unfilled = np.any([is_missing(values) for values in data.factors.values()], axis=0)

@@ -32,7 +32,8 @@ from messreg.operators.span import Term
 from messreg.postestimation.holes import HoleProcess
 from messreg.postestimation.process import Process, Rows
 from messreg.specification import holes
-from messreg.specification.filters import build_ladder, build_system
+from messreg.specification.common_factors import common_series
+from messreg.specification.filters import build_ladder, build_system, with_outer
 from messreg.weights.ids import some
 
 
@@ -187,7 +188,14 @@ class Specification:
     @cached_property
     def system(self) -> System:
         """The filters on the sample's rows."""
-        return build_system(self.about, self.data.sample, self.data.traits)
+        system = build_system(self.about, self.data.sample, self.data.traits)
+        return self._with_outer(system, self.fitted, self.kind.is_dynamic)
+
+    def _with_outer(self, system: System, rows: Array | slice, by_unit: bool) -> System:
+        weights = self.data.var_weights
+        return with_outer(
+            system, None if weights is None else weights[rows], self.ladder.n if by_unit else None
+        )
 
     @cached_property
     def ladder(self) -> Ladder:
@@ -212,7 +220,17 @@ class Specification:
 
     def effect_terms(self, unit: Array, period: Array, factors: Mapping[str, Array]) -> list[Term]:
         """Return the columns of C on any rows, whose periods are counted from the first that is fitted."""
-        return self.about.effects.terms(unit, period, factors)
+        loadings = [Term(unit, series[period]) for series in self.common_series.T]
+        return self.about.effects.terms(unit, period, factors) + loadings
+
+    @cached_property
+    def common_series(self) -> Array:
+        """The series that stand for the common factors, as columns."""
+        return (
+            common_series(self.data, self.about.lags)
+            if self.about.effects.common_factors
+            else np.empty((0, 0))
+        )
 
     @cached_property
     def period_system(self) -> System | None:
@@ -220,7 +238,15 @@ class Specification:
         if self.kind.is_dynamic:
             return self.system
         first = one_period(self.data.sample) if self.kind.is_panel else None
-        return None if first is None else build_system(self.about, first, None)
+        return (
+            None
+            if first is None
+            else self._with_outer(build_system(self.about, first, None), self._by_unit, True)
+        )
+
+    @property
+    def _by_unit(self) -> Array:
+        return np.arange(len(self.data.y)).reshape(-1, self.ladder.n).T.ravel()
 
     def durbin_matrix(self, system: System) -> Matrix:
         """Return the matrix of a system that lags the regressors."""
@@ -272,7 +298,7 @@ class Specification:
         """The fitted rows in the order of `problem`: unit by unit, if one period's filters serve all."""
         if self.period_system is None or self.kind.is_dynamic:
             return slice(None)
-        return np.arange(len(self.data.y)).reshape(-1, self.ladder.n).T.ravel()
+        return self._by_unit
 
     @cached_property
     def problem(self) -> Problem:
@@ -351,11 +377,11 @@ class Specification:
             "system",
             "period_system",
             "ladder",
-            "effects",
-            "_problem_effects",
             "design",
             "frame",
-            *["_pattern"] * self.has_holes,
+            # The common factors' series follow the outcome.
+            *["effects", "_problem_effects", *["_pattern"] * self.has_holes]
+            * (not self.about.effects.common_factors),
         ):
             setattr(other, name, getattr(self, name))
         return other

@@ -14,6 +14,7 @@ from messreg.estimators.system import System
 from messreg.inputs.observations import Description, distinct_matrices, unit_graphs
 from messreg.inputs.sample import Sample
 from messreg.operators.autoregressive import Autoregressive
+from messreg.operators.error_factors import Product, Weighting
 from messreg.operators.exponential import Exponential
 from messreg.operators.filters import Family
 from messreg.operators.lag import Lag
@@ -56,6 +57,15 @@ def build_system(about: Description, sample: Sample, traits: Array | None) -> Sy
     outcome, lag, error = (family(given[key]) if key in given else Family() for key in ("W", "W_lag", "M"))
     durbin = given["W_durbin"][0] if "W_durbin" in given else None
     return System(outcome, error, [Lag(lag, kind.is_exponential, j + 1) for j in range(about.lags)], durbin)
+
+
+def with_outer(system: System, var_weights: Array | None, units: int | None = None) -> System:
+    """Return the system with any variance weights in R. Give ``units`` if the rows run unit by unit."""
+    if var_weights is None:
+        return system
+    return System(
+        system.outcome, Product(Weighting(var_weights, units), system.error), system.lags, system.durbin
+    )
 
 
 def _similarity(about: Description, sample: Sample, traits: Array) -> Similarity:

@@ -169,7 +169,10 @@ def _check_outcome(spec: Specification) -> None:
             f"{problem.k + problem.system.size} coefficients, since an absent row costs up to two. Use "
             "more data, or drop the units or periods with most holes."
         )
-    left = problem.effects.within(problem.y)
+    left, y = (
+        problem.effects.within(problem.y),
+        problem.system.error.weigh(spec.filled(spec.data.y)[spec.fitted][spec.problem_order]),
+    )
     for _ in range(2):  # The second pass removes the first one's rounding.
         if (explained := left @ problem.within_x) @ explained < 0.999 * (left @ left) - 1e-20 * (y @ y):
             return

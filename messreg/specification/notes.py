@@ -36,6 +36,12 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
         facts["per_unit"] = [int(counts.min()), float(counts.mean()), int(counts.max())]
     if spec.about.effects.absorbed:
         facts["absorb"] = _absorbed_note(spec)
+    if spec.about.effects.common_factors:
+        facts["series"] = spec.common_series.shape[1]
+    if data.var_weights is not None:
+        weights = data.var_weights[spec.fitted][spec.complete]
+        facts["variance"] = float(weights @ (y - np.average(y, weights=weights)) ** 2 / len(y))
+        facts["var_weights"] = [float(weights.min()), float(weights.max()), float(np.log(weights).sum())]
     if spec.about.is_unobserved:
         facts["holes"] = int(np.isnan(data.y[sample.period < spec.about.lags]).sum() + (~spec.complete).sum())
     wrapped = {id(matrix.csr): matrix for matrix in [*spec.system.matrices, spec.system.durbin] if matrix}

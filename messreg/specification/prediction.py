@@ -79,6 +79,11 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
     spec = fit.spec
     if not spec.kind.is_dynamic:
         raise ValueError("Only a dynamic model forecasts. Use predict.")
+    if spec.about.effects.common_factors:
+        raise ValueError(
+            "A forecast with common_factors=True would need the factors' future values, which the model does "
+            "not know. To forecast, fit without them."
+        )
     if exog is None and isinstance(steps, pd.DataFrame):
         steps, exog = None, steps
     if steps is not None:

@@ -20,7 +20,7 @@ from messreg.inputs.sample import align
 from messreg.inputs.sample_lookup import check_new, locate
 from messreg.postestimation.process import Rows
 from messreg.specification.core import Specification
-from messreg.specification.filters import build_ladder, build_system
+from messreg.specification.filters import build_ladder, build_system, with_outer
 from messreg.specification.new_effects import given_factors, terms_on
 from messreg.weights.ids import match_ids, some
 
@@ -57,7 +57,8 @@ class PredictionRows:
         """Raise unless the error filter is known."""
         if not self.has_errors:
             raise ValueError(
-                "Intervals and the best linear predictor need the new units' error weights. Pass M=."
+                "Intervals and the best linear predictor need the new units' error weights. Pass M=, if the "
+                "model has it, and var_weights=, if it has those."
             )
 
 
@@ -161,9 +162,17 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
         align(spec.kind, joint.weights, table, joint.ids, keep), spec.kind.is_dynamic, localise=False
     )[0]
     system = build_system(spec.about, whole, None if traits is None else traits[whole.rows])
+    has_errors, later = len(joint.weights) == len(spec.about.counts), whole.rows[whole.period >= first_wave]
+    if (old := spec.data.var_weights) is not None:
+        own = np.where(found >= 0, old[found], np.nan if given.var_weights is None else given.var_weights)
+        own = np.r_[old[joint.kept], own][later]
+        system, has_errors = (
+            with_outer(system, np.nan_to_num(own, nan=1.0)),
+            has_errors and not np.isnan(own).any(),
+        )
     design = spec.with_lags(table.x[whole.rows], system)
     rows = spec.build_rows(whole, system, build_ladder(whole), design, table.y[whole.rows])
-    unit, period, later = np.zeros_like(rows.unit), rows.period, whole.rows[whole.period >= first_wave]
+    unit, period = np.zeros_like(rows.unit), rows.period
     if sample.periods is not None:
         unit = match_ids(whole.units, sample.units)[rows.unit]
         period = (match_ids(whole.periods, sample.periods)[first_wave:] - first_wave)[rows.period]
@@ -180,7 +189,7 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     places = np.full(len(table.y), -1)
     places[whole.rows] = np.arange(len(whole.rows))
     target = _describe(spec, rows, whole.period, given, places[len(joint.kept) :], found)
-    return replace(target, has_errors=len(joint.weights) == len(spec.about.counts))
+    return replace(target, has_errors=has_errors)
 
 
 def _describe(

@@ -197,9 +197,14 @@ class Fit:
             self.record.derived[name] = float(compute())
         return self.record.derived[name]
 
+    @property
+    def _outcome_variance(self) -> float:
+        """The total sum of squares for each observation, weighted as the errors are."""
+        return self.record.sample.get("variance", self.record.sample["outcome"][1])
+
     def prsquared(self) -> float:
         """Return 1 − ε̂'ε̂ / TSS."""
-        variance = self.record.sample["outcome"][1]
+        variance = self._outcome_variance
         return self._derived(
             "prsquared", lambda: 1 - np.sum(self.process().errors() ** 2) / (self.nobs * variance)
         )
@@ -212,7 +217,7 @@ class Fit:
             # A result that was saved without its data may lack it.
             if spec.observations is None or not spec.about.effects.has_constant:
                 return np.nan
-            unexplained = (1 - self.prsquared()) * self.record.sample["outcome"][1]
+            unexplained = (1 - self.prsquared()) * self._outcome_variance
             rows, known, effects = spec.rows, spec.complete, spec.effects
             if spec.has_holes:
                 effects = effects.on(known)

@@ -64,6 +64,8 @@ def _leave_out_absorbed(
         kept = [j for j, name in enumerate(names) if name not in surplus]
         spec.about = replace(spec.about, x_names=[names[j] for j in kept])
         spec.observations = replace(spec.data, x=spec.data.x[:, kept])
+        if spec.about.effects.common_factors:
+            del spec.effects, spec.common_series  # They follow the regressors.
     return absorbed
 
 

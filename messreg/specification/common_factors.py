@@ -1,0 +1,55 @@
+"""The series that stand for common factors.
+
+Each unit gets its own slope on the means over the units of the outcome, its time lags and the regressors
+(Pesaran, "Estimation and inference in large heterogeneous panels with a multifactor error structure").
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from messreg._typing import Array
+from messreg.inputs.observations import Observations
+from messreg.inputs.sample import Sample
+from messreg.operators.effects import Effects
+
+# A series is dropped if the others leave of it less than this share of its variable's spread.
+_NEGLIGIBLE = 1e-9
+
+
+def common_series(data: Observations, lags: int) -> Array:
+    """Return an orthonormal basis of the series on the fitted periods, beyond a constant."""
+    sample, periods = data.sample, int(data.sample.period.max()) + 1
+    outcome = _period_effects(data.y, sample, sample.period >= 0)
+    series = [outcome[lags - j : periods - j] for j in range(lags + 1)]
+    series += [_period_effects(column, sample, sample.period >= lags)[lags:] for column in data.x.T]
+    basis = np.full((periods - lags, 1), (periods - lags) ** -0.5)
+    for column in series:
+        for _ in range(2):
+            column = column - basis @ (column @ basis)
+        if (size := np.linalg.norm(column)) > _NEGLIGIBLE:
+            basis = np.column_stack([basis, column / size])
+    # With too few periods the basis is complete, and so no longer counts the series.
+    count = basis.shape[1] - 1 if basis.shape[1] < len(basis) else len(series)
+    if len(basis) < count + 3:
+        raise ValueError(
+            f"common_factors=True gives each unit {count} slopes, so it needs at least {count + 3 + lags} "
+            f"periods; the data has {periods}. Use more periods or fewer regressors, or absorb "
+            "group-by-period effects."
+        )
+    return basis[:, 1:]
+
+
+def _period_effects(values: Array, sample: Sample, used: Array) -> Array:
+    """Return a variable's means over the units, in units of its spread.
+
+    With holes they come from a two-way fit, so that who is observed does not move them.
+    """
+    known = used & ~np.isnan(values)
+    values, period = values[known] - values[known].mean(), sample.period[known]
+    counts = np.bincount(period, minlength=sample.period.max() + 1)
+    means = np.bincount(period, values, len(counts)) / np.maximum(counts, 1)
+    if np.ptp(counts[counts > 0]) or counts.max() < len(sample.units):
+        rows = Effects([], sample.unit, sample.period).on(known)
+        means[counts > 0] = rows.by_unit_and_period(values[:, None], True, True)[1][:, 0]
+    return means / (values.std() or 1)
