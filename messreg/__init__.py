@@ -7,6 +7,7 @@ from messreg.diagnostics import spatial_diagnostics
 from messreg.models.cross_section import MESS, SAR
 from messreg.models.dynamic import MESDPS, SDPD
 from messreg.models.panel import FEMESSPanel, FESARPanel
+from messreg.models.random_effects import REMESSPanel, RESARPanel
 from messreg.models.similarity import SimilaritySAR
 from messreg.results.comparison import compare
 from messreg.results.core import SpatialResults
@@ -20,6 +21,8 @@ __all__ = [
     "SDPD",
     "FEMESSPanel",
     "FESARPanel",
+    "REMESSPanel",
+    "RESARPanel",
     "SimilaritySAR",
     "SpatialInputWarning",
     "SpatialResults",

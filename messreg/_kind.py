@@ -14,16 +14,18 @@ class Kind:
     """A model's name, the layout of its data, its filters, and the symbols of their parameters.
 
     ``symbols`` are those of W and M; in a dynamic model, that of the own lag and the stem of the others.
+    ``is_random`` says that the units have random effects.
     """
 
     name: str
     layout: Layout
     filters: FilterName
     symbols: tuple[str, str]
+    is_random: bool = False
 
     @property
     def is_panel(self) -> bool:
-        """Whether the model has fixed effects."""
+        """Whether a unit has a row for each period."""
         return self.layout != "cross_section"
 
     @property

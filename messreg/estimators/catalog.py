@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from messreg._typing import Array
-from messreg.estimators import adjusted
+from messreg.estimators import adjusted, random_effects
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import observed_information
 from messreg.estimators.dynamic import full_likelihood
@@ -133,6 +133,18 @@ def _m_estimator(
     )
 
 
+def _bounded(row: Estimator) -> Estimator:
+    """Return a row for random effects, which keeps φ at 0 or above."""
+    covariances = [
+        replace(one, compute=partial(random_effects.covariance, unbounded=one.compute))
+        for one in row.covariances
+        if one.compute
+    ]
+    return replace(
+        row, solve=partial(random_effects.solve, unbounded=row.solve), covariances=tuple(covariances)
+    )
+
+
 def _two_stage(serves: str, default: str) -> Estimator:
     """Return the row of two-stage least squares, whose covariances differ in what they assume of errors."""
     covariances = [
@@ -208,11 +220,16 @@ def _likelihood(name: str, serves: str, *covariances: Covariance, note: str = ""
     return Estimator(name, name.upper(), serves, maximise, covariances, is_likelihood=True, note=note)
 
 
-# A model's features are its layout and its filters; "unobserved" holes; "absorb"; and "extended", for any
+# A model's features are its layout and its filters; "unobserved" holes; "random" effects; "absorb"; and "extended", for any
 # keyword that the papers' formulas do not cover. A model's default is the first row that it has.
 _PLAIN_CROSS = "cross_section -similarity -absorb -unobserved"
-_PLAIN_STATIC, _PLAIN_DYNAMIC = "static_panel -extended -unobserved", "dynamic_panel -extended -unobserved"
+_PLAIN_STATIC, _PLAIN_DYNAMIC = (
+    "static_panel -extended -unobserved -random",
+    "dynamic_panel -extended -unobserved",
+)
 CATALOG = (
+    _bounded(_m_estimator("m", "random", EqualVariances, _CLUSTER)),
+    _bounded(_likelihood("qml", "random", _INFORMATION)),
     _likelihood("qml", _PLAIN_CROSS, _QML, _INFORMATION, _ROBUST_QML),
     Estimator("qml", "QML", "similarity", maximise_similarity, _SIMILARITY, is_likelihood=True),
     Estimator("gmm", "GMM", _PLAIN_CROSS, gmm.best_gmm, (Covariance("qml", None, _EQUAL),), has_sigma2=False),
@@ -222,12 +239,13 @@ CATALOG = (
     _m_estimator("m", "dynamic_panel -extended", EqualVariances, _PANEL_QML, _CLUSTER),
     _m_estimator("m", "dynamic_panel", EqualVariances, _CLUSTER),
     _likelihood("qml", "cross_section -unobserved", _QML, _INFORMATION, note=_MANY),
+    _likelihood("qml", "static_panel effects=None -absorb -unobserved", _INFORMATION),
     _likelihood("qml", "static_panel -unobserved", _INFORMATION, note=_BIASED.format("qml")),
     _likelihood("cqml", _PLAIN_DYNAMIC, _INFORMATION, note=_BIASED.format("cqml")),
     _m_estimator("robust_m", _PLAIN_CROSS, AnyVariances, _INDEPENDENT),
     _m_estimator("robust_m", "cross_section -similarity", AnyVariances, _BY_ROW),
     _m_estimator("robust_m", f"{_PLAIN_STATIC} exponential", robust.HollowForms, _ROBUST, _CLUSTER),
-    _m_estimator("robust_m", "-cross_section", AnyVariances, _CLUSTER),
+    _m_estimator("robust_m", "-cross_section -random", AnyVariances, _CLUSTER),
     Estimator("robust_gmm", "robust GMM", _PLAIN_CROSS, gmm.robust_gmm, (_ROBUST_GMM,), has_sigma2=False),
     Estimator(
         "fqml",
@@ -240,7 +258,7 @@ CATALOG = (
         note=_FULL,
     ),
     _two_stage("cross_section -similarity -unobserved", "robust"),
-    _two_stage("static_panel -unobserved", "cluster"),
+    _two_stage("static_panel -unobserved -random", "cluster"),
 )
 
 

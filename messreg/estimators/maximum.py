@@ -72,7 +72,10 @@ def maxima(problem: Problem, run: Run, roughly: bool = False) -> Iterator[Estima
         if not any(summit.theta is other.theta for other in summits):
             summits.append(summit)
     for summit in sorted(summits, key=lambda summit: -summit.value):
-        if summit.converged and np.abs((summit.theta - highest.theta) / system.scale).max(initial=0) > 0.03:
+        if (
+            summit.converged
+            and np.abs((summit.theta - highest.theta) / system.stride(highest.theta)).max(initial=0) > 0.03
+        ):
             yield at_summit(problem, replace(summit, iterations=iterations), None)
 
 

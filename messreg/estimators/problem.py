@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -122,6 +123,14 @@ class Problem:
         tolerance, waves = self.allowing(TIGHT), self.waves
         lags = [lag.images(waves.lagged(lag.distance), tolerance) for lag in self.system.lags if waves]
         return [self.system.outcome.images(self.y, tolerance), *lags]
+
+    def with_error(self, system: System) -> Problem:
+        """Return the same data and effects under a system that has another error filter of the same weights."""
+        other, effects = copy(self), self.effects
+        other.system = system
+        other.effects = Effects(effects.terms, effects.unit, effects.period, system.error, self.ladder)
+        other.release()
+        return other
 
     def release(self) -> None:
         """Free what was kept to speed up a search."""

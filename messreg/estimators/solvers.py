@@ -83,22 +83,22 @@ def ascend(
     value, slope = objective(theta)
     curvature, stalls = None, 0
     for iteration in range(maxiter):
-        fresh = curvature is None
+        fresh, scale = curvature is None, system.stride(theta)
         if curvature is None:
             steps = max(1e-5, tolerance / 100) * system.room(theta)
             hessian = differentiate(lambda point: objective(point)[1], theta, steps, slope)
             if not np.isfinite(hessian).all():
                 return Summit(theta, value, iteration, False)
-            curvature = positive_part(-hessian, system.scale)
+            curvature = positive_part(-hessian, scale)
         step = np.linalg.solve(curvature, slope)
-        gain, length = slope @ step, np.abs(step / system.scale).max(initial=0)
+        gain, length = slope @ step, np.abs(step / scale).max(initial=0)
         # A tiny gain from a long step is a likelihood that levels off at infinity, not a maximum.
         if gain < tolerance**2 and length < 1e-2:
             return Summit(theta + step if system.contains(theta + step) else theta, value, iteration, True)
         if gain < 1e-12:
             return Summit(theta, value, iteration, False)
         for summit in known:
-            if summit.converged and np.abs((theta + step - summit.theta) / system.scale).max() < 0.03:
+            if summit.converged and np.abs((theta + step - summit.theta) / scale).max() < 0.03:
                 return Summit(summit.theta, summit.value, iteration, True)
         step *= min(1.0, _LONGEST / length)
         for _ in range(4 if gain < 1e-2 else 30):
@@ -116,7 +116,7 @@ def ascend(
             curvature = None
             continue
         # Steps that must be cut this far, time after time, are climbing on rounding error.
-        stalls += np.abs(step / system.scale).max() < 1e-4 * min(length, _LONGEST)
+        stalls += np.abs(step / scale).max() < 1e-4 * min(length, _LONGEST)
         if stalls > 3:
             return Summit(theta, value, iteration, False)
         bend, image = slope - new_slope, curvature @ step
@@ -158,7 +158,7 @@ def follow(
         return values, differentiate(equations, point, 1e-4 * system.room(point), values)
 
     values, slopes = linearise(theta)
-    metric = positive_part(-slopes[0], system.scale)
+    metric = positive_part(-slopes[0], system.stride(theta))
     reached, stride, iterations = 0.0, 1.0, 0
     while reached < 1 and stride > _SHORTEST_PATH_STEP and iterations < maxiter:
         target = min(1.0, reached + stride)
@@ -204,7 +204,7 @@ def _correct(
         step = -np.linalg.solve(jacobian, value)
         image = metric @ step
         size = np.sqrt(step @ image)
-        if np.abs(step / system.scale).max(initial=0) > _LONGEST or not system.contains(theta + step):
+        if np.abs(step / system.stride(theta)).max(initial=0) > _LONGEST or not system.contains(theta + step):
             return None
         if size < tolerance:
             return theta + step

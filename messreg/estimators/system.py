@@ -88,6 +88,10 @@ class System:
         """Return the scale on which the filters are smooth at θ."""
         return self._gather([family.room(theta[place]) for family, place in self._terms])
 
+    def stride(self, theta: Array) -> Array:
+        """Return the unit in which a search measures its steps from θ."""
+        return self._gather([family.stride(theta[place]) for family, place in self._terms])
+
     def logdet(self, theta: Array, rough: bool = False, copies: int = 1) -> tuple[float, Array]:
         """Return log det S + log det R and its gradient, with some ``copies`` of the spatial filters."""
         spatial, outer = np.split(theta[self.of_error], [self.error.spatial.size])
@@ -97,9 +101,9 @@ class System:
         return copies * (value + more) + rest, self._gather([copies * slope, np.r_[copies * steeper, last]])
 
     def starts(self, many: bool) -> list[Array]:
-        """Return starting points: several with both S and R, either of which can claim the dependence."""
+        """Return starting points: several where S and R, or φ and β, can claim the same variation."""
         pairs = [(0.0, 0.0)]
-        if self.outcome.size and self.error.size:
+        if (self.outcome.size and self.error.size) or self.error.outer.size:
             pairs = [(0.0, 0.5), (0.75, -0.3), (-0.5, 0.75), *[(0.85, -0.8), (0.5, 0.5)] * many]
         return [self._guess(outcome, error, 0.5, -0.5 * outcome, 0.0) for outcome, error in pairs]
 

@@ -53,6 +53,8 @@ def diagonals(forms: Forms, probes: Probes) -> Array:
             dtype=forms.dtype,
         )
         total[:, system.of_spatial] = -np.repeat(own, problem.rows // len(own), axis=0)
+    outer = system.of_error[system.error.spatial.size :]
+    total[:, outer] = -system.error.outer.diagonals(theta[outer])
     for left, right in forms.projection.factors(probes, forms.dtype):
         total -= diagonal_losses(forms, lambda block: block, forms.project, left, right)
     return total

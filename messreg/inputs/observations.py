@@ -71,13 +71,21 @@ class Description:
     @property
     def extensions(self) -> list[str]:
         """The keywords in use that the papers' formulas do not cover."""
-        return [key for key in ("absorb", "var_weights", "common_factors") if self.settings.get(key)]
+        is_pooled = self.kind.is_panel and not (self.effects.fixed or self.kind.is_random)
+        keys = [key for key in ("absorb", "var_weights", "common_factors") if self.settings.get(key)]
+        return keys + ["effects=None"] * is_pooled
 
     @property
     def features(self) -> set[str]:
         """What decides which estimators the model has."""
         marks = ["extended"] * bool(self.extensions) + ["unobserved"] * self.is_unobserved
-        return {self.kind.layout, self.kind.filters, *self.extensions, *marks}
+        return {
+            self.kind.layout,
+            self.kind.filters,
+            *self.extensions,
+            *marks,
+            *["random"] * self.kind.is_random,
+        }
 
     @property
     def is_unobserved(self) -> bool:

@@ -339,6 +339,7 @@ class SpatialModel(LikelihoodModel):
             For heteroskedasticity: each row's error variance, as a multiple of ``sigma2``.
         effects : float or array_like, optional
             The fixed and absorbed effects, summed, for each row. By default, those that the data implies.
+            With random effects it is the units' μ, which by default are drawn as the errors are.
         initial : float or array_like, optional
             Where a dynamic model starts: a number, or an entry for each row, of which those of the first
             wave are used. By default, the data's first wave.

@@ -20,7 +20,7 @@ class PanelModel(SpatialModel):
         return arguments.time(self._specification)
 
     @property
-    def effects(self) -> str:
+    def effects(self) -> str | None:
         """Which fixed effects the model has."""
         return self._specification.about.settings["effects"]
 
@@ -37,7 +37,7 @@ class _StaticPanel(PanelModel):
         W_durbin: Any = None,
         endogenous: Any = None,
         instruments: Any = None,
-        effects: str = "both",
+        effects: str | None = "both",
         absorb: Any = None,
         common_factors: bool = False,
         var_weights: Any = None,
@@ -47,7 +47,7 @@ class _StaticPanel(PanelModel):
         holes: str | None = None,
         **unknown: Any,
     ) -> None:
-        check_option("value of effects", effects, ("both", "entity", "time"))
+        check_option("value of effects", effects, ("both", "entity", "time", None))
         if holes is not None:
             check_option("value of holes", holes, ("absent", "unobserved"))
         self._specify(
@@ -88,8 +88,8 @@ _PARAMETERS = f"""
     instruments : list of str, or array_like, optional
         At least one outside instrument for each: columns of the data, formula terms, or their values. A
         column of ``exog`` that is named here is no regressor. ``2sls`` is then the only estimator.
-    effects : {{"both", "entity", "time"}}
-        The fixed effects.
+    effects : {{"both", "entity", "time", None}}
+        The fixed effects. None is the pooled model, which keeps its intercept.
 {ABSORB}{COMMON_FACTORS}{VAR_WEIGHTS}    entity, time : str or array_like, optional
         The unit and period of each row; by default, the levels of an (entity, time) index.
     missing : {{"drop", "raise"}}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from messreg._typing import Array
+from messreg.operators.blocks import indicators
 from messreg.operators.filters import PRECISE, Family, Filter
 
 
@@ -50,6 +52,9 @@ class Product(Family):
 
     def room(self, theta: Array) -> Array:
         return np.concatenate([family.room(own) for family, own in self._parts(theta)])
+
+    def stride(self, theta: Array) -> Array:
+        return np.concatenate([family.stride(own) for family, own in self._parts(theta)])
 
     def guess(self, strength: float) -> Array:
         return np.r_[self.spatial.guess(strength), self.outer.guess(strength)]
@@ -127,3 +132,75 @@ class _Scaling(Filter):
 
     def solve(self, block: Array, transpose: bool = False) -> Array:
         return self._scaled(block, 1 / self._values)
+
+
+class RandomEffect(Family):
+    """R_φ = I − (1 − (1 + T_i φ)^(−½)) 11'/T_i on unit i's T_i rows, for unit effects of variance φσ².
+
+    The errors are those of Kapoor, Kelejian and Prucha, "Panel data models with spatially correlated error
+    components". A search may pass a little below φ = 0, which shows that the estimate lies on that bound.
+    """
+
+    is_constant = False
+    scale = np.ones(1)
+
+    def __init__(self, unit: Array) -> None:
+        self.unit, self.counts = unit, np.bincount(unit).astype(float)
+        self._sum = sparse.csr_array(indicators(unit).T)
+
+    @property
+    def floor(self) -> Array:
+        return np.zeros(1)
+
+    def at(self, theta: Array, tolerance: float = PRECISE) -> Filter:
+        return _RandomEffectFilter(self, 1 + self.counts * theta[0])
+
+    def unit_means(self, block: Array, factors: Array) -> Array:
+        """Return each unit's mean of a block, times a factor for the unit."""
+        means = (self._sum @ block.reshape(len(self.unit), -1)) * (factors / self.counts)[:, None]
+        return means.astype(block.dtype, copy=False)
+
+    def serves_each_period(self, n: int) -> bool:
+        return False
+
+    def contains(self, theta: Array) -> bool:
+        return bool(-0.9 < theta[0] * self.counts.max() < 1e12)
+
+    def room(self, theta: Array) -> Array:
+        return theta + 1 / self.counts.max()
+
+    def stride(self, theta: Array) -> Array:
+        return 2 * self.room(theta)
+
+    def guess(self, strength: float) -> Array:
+        return np.exp([6 * strength - 1])
+
+    def logdet(self, theta: Array, rough: bool = False) -> tuple[float, Array]:
+        return -float(np.log1p(self.counts * theta[0]).sum()) / 2, self.diagonals(theta).sum(axis=0)
+
+    def diagonals(self, theta: Array) -> Array:
+        return (-0.5 / (1 + self.counts * theta[0]))[self.unit, None]
+
+
+class _RandomEffectFilter(Filter):
+    """Each matrix is a multiple of I, and of 11'/T_i. ``ratios`` are the 1 + T_i φ."""
+
+    def __init__(self, family: RandomEffect, ratios: Array) -> None:
+        self._family, self._ratios = family, ratios
+
+    def _of_means(self, block: Array, factors: Array) -> Array:
+        if block.size == 0:
+            return block
+        return self._family.unit_means(block, factors)[self._family.unit].reshape(block.shape)
+
+    def apply(self, block: Array, transpose: bool = False) -> Array:
+        return block + self._of_means(block, self._ratios**-0.5 - 1)
+
+    def solve(self, block: Array, transpose: bool = False) -> Array:
+        return block + self._of_means(block, self._ratios**0.5 - 1)
+
+    def derivatives(self, block: Array, transpose: bool = False, image: Array | None = None) -> list[Array]:
+        return [self._of_means(block, -self._family.counts / 2 * self._ratios**-1.5)]
+
+    def relative(self, block: Array, transpose: bool = False) -> list[Array]:
+        return [self._of_means(block, -self._family.counts / 2 / self._ratios)]

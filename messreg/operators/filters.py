@@ -115,6 +115,14 @@ class Family:
         """Return the scale on which the filter is smooth at θ, for finite differences."""
         return self.scale
 
+    def stride(self, theta: Array) -> Array:
+        """Return the unit in which a search measures its steps from θ."""
+        return self.scale
+
+    def diagonals(self, theta: Array) -> Array:
+        """Return the diagonal of each ∂_jF F⁻¹ of an outer factor, as columns."""
+        return np.empty((1, 0))
+
     def guess(self, strength: float) -> Array:
         """Return the θ that resembles an autoregressive coefficient of this strength."""
         return strength * self.scale / max(self.size, 1)

@@ -20,6 +20,7 @@ from messreg.estimators.solvers import differentiate
 from messreg.estimators.system import Filters, System
 from messreg.operators.blocks import row_inner
 from messreg.operators.effects import Effects
+from messreg.operators.filters import Filter
 from messreg.operators.probes import Ladder, Probes
 from messreg.operators.span import Term
 
@@ -99,16 +100,22 @@ class Process:
         """Return the sum of each row's estimated effects."""
         return self._effects_on(rows, self._disturbance[:, None])[:, 0]
 
+    def fixed_part(self) -> Array:
+        """Return the sum of the fixed effects in each of the sample's rows."""
+        return self._absorbed(self._disturbance[:, None])[:, 0]
+
     def fixed_effects(self, entity: bool, time: bool) -> tuple[Array, Array]:
         """Return the unit and period effects that fit those sums best."""
-        by_unit, by_period = self.effects.by_unit_and_period(
-            self._absorbed(self._disturbance[:, None]), entity, time
-        )
+        by_unit, by_period = self.effects.by_unit_and_period(self.fixed_part()[:, None], entity, time)
         return by_unit[:, 0], by_period[:, 0]
 
     def filters_on(self, rows: Rows) -> Filters:
         """Return the filters of some rows."""
         return self.filters if rows.system is self.sample.system else rows.system.at(self.theta)
+
+    def shock_filter(self, rows: Rows) -> Filter:
+        """Return the filter that takes some rows' errors, beyond all their effects, to independent ones."""
+        return self.filters_on(rows).error
 
     def mean(self, rows: Rows) -> Array:
         """Return the reduced-form mean."""
@@ -120,26 +127,30 @@ class Process:
         by_beta = self.filters_on(rows).outcome.solve(rows.x - self._effects_on(rows, self.sample.x))
         steps = 1e-4 * self.sample.system.room(self.theta)
         by_theta = differentiate(
-            lambda theta: Process(self.sample, self.effects, self.beta, theta).mean(rows), self.theta, steps
+            lambda theta: type(self)(self.sample, self.effects, self.beta, theta).mean(rows),
+            self.theta,
+            steps,
         )
         return np.hstack([by_beta, by_theta])
 
     def effects_variance(self, rows: Rows, run: Run, unexplained: Operator) -> Array | float:
         """Return the variance, over σ², that the noise in the estimated effects gives each mean."""
-        if not self.effects.rank:
+        if not (self.effects.rank or self.sample.system.error.outer.size):
             return 0.0
-        outcome, sample = self.filters_on(rows).outcome, self.sample
+        outcome, sample, shocks = self.filters_on(rows).outcome, self.sample, self.shock_filter(self.sample)
 
         def compute(probes: Probes) -> Array:
-            return _row_squares(
+            return row_squares(
                 probes.for_cells(sample.unit, sample.period),
-                lambda noise: unexplained(
-                    outcome.solve(self._effects_on(rows, self.filters.error.solve(noise)))
-                ),
+                lambda noise: unexplained(outcome.solve(self._effects_on(rows, shocks.solve(noise)))),
             )
 
         rungs = run.climb(sample.ladder, len(sample.y) <= EXACT_PANEL_ROWS, len(sample.y))
-        return run.settle("variances", rungs, compute, _variance_change)
+        return run.settle("variances", rungs, compute, variance_change)
+
+    def _unit_filter(self, rows: Rows) -> Filter:
+        """The filter through whose inverse a unit's effect passes."""
+        return Filter()
 
     def _unit_variance(self, sigma2: float) -> float:
         return float(np.var(self.fixed_effects(bool(self.effects.own_terms), self.effects.has_periods)[0]))
@@ -149,31 +160,35 @@ class Process:
 
         A new unit's unknown effect counts as a draw from the estimated ones.
         """
-        filters, is_new = self.filters_on(rows), rows.is_new[:, None]
+        filters, shocks, is_new = self.filters_on(rows), self.shock_filter(rows), rows.is_new[:, None]
         spread = self._unit_variance(sigma2) if is_new.any() else 0.0
 
         def compute(probes: Probes) -> Array:
             probes = probes.for_rows(rows.unit)
-            variance = sigma2 * _row_squares(
-                probes, lambda noise: unexplained(filters.outcome.solve(filters.error.solve(noise)))
+            variance = sigma2 * row_squares(
+                probes, lambda noise: unexplained(filters.outcome.solve(shocks.solve(noise)))
             )
             if spread:
-                variance += spread * _row_squares(
-                    probes, lambda effects: unexplained(filters.outcome.solve(is_new * effects))
+                variance += spread * row_squares(
+                    probes,
+                    lambda effects: unexplained(
+                        filters.outcome.solve(self._unit_filter(rows).solve(is_new * effects))
+                    ),
                 )
             return variance
 
         rungs = run.climb(rows.ladder, rows.ladder.n * len(rows.y) <= EXACT_ENTRIES, len(rows.y))
-        return run.settle("variances", rungs, compute, _variance_change)
+        return run.settle("variances", rungs, compute, variance_change)
 
 
-def _row_squares(probes: Probes, operator: Operator) -> Array:
+def row_squares(probes: Probes, operator: Operator) -> Array:
     """Return the row sums of squares of a linear operator."""
     return probes.total(lambda block: [row_inner(image := operator(block), image)])[0]
 
 
-def _variance_change(old: Array, new: Array) -> float:
-    return float(np.sqrt(np.mean((old / new - 1) ** 2))) / VARIANCE_TOLERANCE
+def variance_change(old: Array, new: Array) -> float:
+    """Return the typical relative move of some variances, in units of its tolerance."""
+    return float(np.sqrt(np.mean(((old - new) / (new + 1e-300)) ** 2))) / VARIANCE_TOLERANCE
 
 
 class Interpolator:
@@ -183,7 +198,8 @@ class Interpolator:
     """
 
     def __init__(self, process: Process, rows: Rows, run: Run) -> None:
-        self.filters, self.unknown = process.filters_on(rows), np.isnan(rows.y)
+        self.filters = process.filters_on(rows).outcome, process.shock_filter(rows)
+        self.unknown = np.isnan(rows.y)
 
         def diagonal(probes: Probes) -> Array:
             probes = probes.for_rows(rows.unit)
@@ -197,7 +213,7 @@ class Interpolator:
         )
 
     def _precision(self, block: Array) -> Array:
-        outcome, error = self.filters.outcome, self.filters.error
+        outcome, error = self.filters
         return outcome.apply(error.apply(error.apply(outcome.apply(block)), True), True)
 
     def _filled(self, block: Array) -> Array:

@@ -99,7 +99,8 @@ def _advice(fit: Fit, name: str) -> str | None:
     spec, estimator = fit.spec, fit.estimator
     covariance = estimator.covariance(fit.record.cov_type)
     if name == "cd":
-        return "They pass for spatial dependence, and make the standard errors too small. Use effects='both'."
+        effects = "both" if spec.about.effects.entity else "time"
+        return f"They pass for spatial dependence, and make the standard errors too small. Use effects={effects!r}."
     if name == "spatial_error":
         if estimator.takes_instruments:
             return (

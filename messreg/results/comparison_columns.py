@@ -27,14 +27,20 @@ SECTIONS = {
 # The last rows in order, each with its format, if it has a fixed one.
 FACTS = {
     **dict.fromkeys(["Outcome", "Model", "Estimator", "Covariance", "Converged", "Fixed effects"], ""),
-    **dict.fromkeys(["Common factors", "Weighted by"], ""),
+    **dict.fromkeys(["Common factors", "Random effects", "Weighted by"], ""),
     **dict.fromkeys(["Observations", "Units", "Periods", "Holes", "Error variance"], ""),
     **dict.fromkeys(["R-squared", "Pseudo R-squared", "Within R-squared"], ".3f"),
     **dict.fromkeys(["Log-likelihood", "AIC", "BIC"], ".2f"),
 }
 # Each absorbed term has a row of its own, after that of the fixed effects.
 ABSORBED = "Absorbed: "
-_ROLES = {"W": "spatial lag", "W_lag": "space-time lag", "M": "spatial error"}
+_ROLES = {
+    "lags": "time lag",
+    "random": "random effects",
+    "W": "spatial lag",
+    "W_lag": "space-time lag",
+    "M": "spatial error",
+}
 
 
 class Term(NamedTuple):
@@ -95,14 +101,11 @@ def _figures(terms: list[Term], *values: Any) -> dict[Term, tuple[float, ...]]:
 def _own(fit: Fit) -> Column:
     spec, record = fit.spec, fit.record
     about, kind, sample, size = spec.about, spec.kind, record.sample, len(spec.param_names) - 1
-    roles = ["time lag"] * kind.is_dynamic + [_ROLES["W"]] * kind.is_similarity
-    roles += [role for key, role in _ROLES.items() for _ in range(about.counts.get(key, 0))]
-    roles += ["similarity"] * len(about.settings.get("similarity", ()))
     lags = zip(about.regressors[len(about.x_names) :], about.lagged, strict=True)
     terms = [
         *(Term(_SLOPES, name) for name in about.x_names),
         *(Term(_LAGS, name, "spatial lag", about.x_names[j]) for name, j in lags),
-        *(Term(_SPATIAL, name, role) for name, role in zip(spec.spatial_names, roles, strict=True)),
+        *(Term(_SPATIAL, name, _ROLES.get(role, role)) for name, role in spec.roles.items()),
     ]
     frame = inference_frame(fit.params, fit.bse, fit.names, 0.05, fit.test_df).iloc[:size]
     effects = ", ".join(about.effects.fixed) or "none"
@@ -120,6 +123,7 @@ def _own(fit: Fit) -> Column:
     }
     facts |= {f"{ABSORBED}{name}": "yes" for name in about.effects.absorbed}
     facts["Common factors"] = f"{sample['series']} series" if "series" in sample else None
+    facts["Random effects"] = "entity" if kind.is_random else None
     facts["Weighted by"] = about.settings.get("var_weights")
     if kind.is_panel:
         facts |= {"Units": sample["units"], "Periods": sample["periods"] - kind.is_dynamic}

@@ -170,7 +170,11 @@ class SpatialResults(LikelihoodModelResults):
 
     @property
     def entity_effects(self) -> pd.Series | None:
-        """A panel's unit effects, which carry the level; None if the model has none."""
+        """A panel's unit effects, or None. Fixed ones carry the level, and random ones are shrunken.
+
+        With ``absorb`` or common factors, they and `time_effects` are those that fit the sum of all the
+        effects best.
+        """
         return rows.fixed_effects(self._kept, "entity")
 
     @property

@@ -17,22 +17,23 @@ def sar_equivalent(fit: Fit, alpha: float) -> pd.DataFrame:
     spec = fit.spec
     if not spec.kind.is_exponential:
         raise ValueError(f"{spec.kind.name} is already on the autoregressive scale: see params.")
-    radii = fit.weights_radii()
-    first = int(spec.kind.is_dynamic)
+    # Each term's parameters, with the spectral radii of their matrices.
+    radii, counts, lags = fit.weights_radii(), spec.about.filter_counts, spec.about.lags
+    by_key = dict(zip(counts, np.split(radii, np.cumsum(list(counts.values()))), strict=False))
+    terms = [(key, own) for key, own in by_key.items() for _ in range(lags if key == "W_lag" else 1)]
 
     def convert(theta: Array) -> Array:
-        parts, start = [theta[:first] + 1], first
-        for key, count in spec.about.filter_counts.items():
-            own = theta[start : start + count]
-            size = own @ radii[start - first : start - first + count]
-            parts.append((1 if key == "W_lag" else -1) * own * special.exprel(size))
-            start += count
+        parts, start = [theta[:lags] + (np.arange(lags) == 0)], lags
+        for key, sizes in terms:
+            own = theta[start : start + len(sizes)]
+            parts.append((1 if key == "W_lag" else -1) * own * special.exprel(own @ sizes))
+            start += len(sizes)
         return np.concatenate(parts)
 
-    theta = fit.theta
-    slopes = differentiate(convert, theta, 1e-5 / np.r_[np.ones(first), radii])
-    k = len(spec.about.regressors)
-    errors = np.sqrt(np.diag(slopes @ fit.coefficient_covariance[k:, k:] @ slopes.T))
-    pairs = (("tau", "rho"), ("alpha", "lambda")) if first else (("alpha", "rho"), ("tau", "lambda"))
-    names = [name.replace(*pairs[0]).replace(*pairs[1]) for name in spec.spatial_names]
+    scale, k = np.concatenate([np.ones(lags), *(sizes for _, sizes in terms)]), len(spec.about.regressors)
+    theta, block = fit.theta[: len(scale)], slice(k, k + len(scale))
+    slopes = differentiate(convert, theta, 1e-5 / scale)
+    errors = np.sqrt(np.diag(slopes @ fit.coefficient_covariance[block, block] @ slopes.T))
+    pairs = (("tau", "rho"), ("alpha", "lambda")) if lags else (("alpha", "rho"), ("tau", "lambda"))
+    names = [name.replace(*pairs[0]).replace(*pairs[1]) for name in spec.spatial_names[: len(theta)]]
     return inference_frame(convert(theta), errors, pd.Index(names), alpha, fit.test_df)

@@ -20,7 +20,7 @@ def fixed_effects(fit: Fit, which: str) -> pd.Series | None:
     spec = fit.spec
     if not spec.kind.is_panel:
         raise AttributeError(f"Only a panel model has {which}_effects.")
-    if spec.observations is None or which not in spec.about.effects.fixed:
+    if spec.observations is None or which not in spec.about.effects.fixed + ["entity"] * spec.kind.is_random:
         return None
     by_unit, by_period = fit.process().fixed_effects(spec.about.effects.entity, spec.about.effects.time)
     sample, name = spec.data.sample, spec.about.keys.get(which, which)

@@ -35,7 +35,11 @@ def _model_facts(fit: Fit, yname: str | None) -> list[Fact]:
     ]
     if about.kind.is_panel:
         effects = " and ".join(about.effects.fixed) or "none"
-        facts += [("Fixed effects:", effects), ("Sample:", record.sample["span"])]
+        facts += [
+            ("Fixed effects:", effects),
+            *[("Random effects:", "entity")] * about.kind.is_random,
+            ("Sample:", record.sample["span"]),
+        ]
     # A long term would widen the table, and the notes name it anyway.
     facts += [
         ("Absorbed:", name if len(name) <= 24 else f"{name[:21]}...") for name in about.effects.absorbed
@@ -149,7 +153,7 @@ def summary(
 ) -> Summary:
     """Summarise the fit."""
     frame, k = _parameter_frame(fit, xname, alpha), len(fit.spec.about.regressors)
-    last = len(fit.spec.param_names) - 1
+    last = len(fit.spec.param_names) - 1 - fit.spec.kind.is_random
     parts = [
         frame.iloc[:k],
         frame.iloc[k:last].rename_axis("Dynamic, spatial" if fit.spec.kind.is_dynamic else "Spatial"),

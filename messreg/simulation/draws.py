@@ -76,7 +76,7 @@ def draw_outcome(
     beta, theta, sigma2 = spec.split(params)
     data, system = spec.data, spec.system
     check_count("burn_in", burn_in, 0)
-    if not system.contains(theta) or (sigma2 is not None and sigma2 < 0):
+    if not system.contains(theta) or (theta < system.floor).any() or (sigma2 is not None and sigma2 < 0):
         raise ValueError("These parameters are outside the region where the model is defined.")
     if not spec.kind.is_dynamic and (burn_in or initial is not None):
         raise ValueError("Only a dynamic model takes initial and burn_in.")
@@ -84,19 +84,17 @@ def draw_outcome(
         raise ValueError("Only a panel model, or one with absorb, takes effects.")
 
     level = spec.design @ beta
-    if effects is not None:
-        level = level + _by_row(spec, effects, "effects", spec.fitted, spec.filled)
+    given = None if effects is None else _by_row(spec, effects, "effects", spec.fitted, spec.filled)
+    if given is not None and not spec.kind.is_random:
+        level = level + given
     elif spec.about.effects:
-        process = spec.process(params, stand_ins=True)
-        level = level + spec.on_all_waves(process.effects_on(process.sample))
-    noise = _noise(
-        spec, to_point(spec, params).sigma2 if sigma2 is None else sigma2, rng, errors, variances, burn_in
-    )
-    filters = system.at(theta)
+        level = level + spec.on_all_waves(spec.process(params, stand_ins=True).fixed_part())
+    sigma2 = to_point(spec, params).sigma2 if sigma2 is None else sigma2
+    noise, filters = _noise(spec, sigma2, rng, errors, variances, burn_in), system.at(theta)
+    spatial = system.error.spatial.at(theta[system.of_error[: system.error.spatial.size]])
     if spec.kind.is_dynamic:
         n, lags, is_first = len(data.sample.units), spec.about.lags, data.sample.period == 0
         level, shocks = level.reshape(n, -1), noise(slice(None)).reshape(n, -1)
-        spatial = system.error.spatial.at(theta[system.of_error])
         root = np.sqrt(np.ones(len(data.y)) if data.var_weights is None else data.var_weights).reshape(n, -1)
         first = np.where(np.isnan(level[:, 0]), level[:, lags], level[:, 0])
         start = (
@@ -110,6 +108,11 @@ def draw_outcome(
         for t in range(lags, level.shape[1]):
             path.append(filters.step(path, level[:, t] + spatial.solve(shocks[:, t] / root[:, t])))
         y = np.column_stack(path).ravel()
+    elif spec.kind.is_random and (given is not None or callable(errors) or np.ndim(errors) == 0):
+        if given is None:
+            firsts = np.unique(data.sample.unit, return_index=True)[1]
+            given = _noise(spec, theta[-1] * sigma2, rng, errors, None, 0)(firsts)[data.sample.unit]
+        y = filters.outcome.solve(level + spatial.solve(given + noise(slice(None))))
     else:
         y = filters.outcome.solve(level + filters.error.solve(noise(slice(None))))
     if not np.isfinite(y).all():

@@ -31,6 +31,7 @@ from messreg.operators.probes import Ladder
 from messreg.operators.span import Term
 from messreg.postestimation.holes import HoleProcess
 from messreg.postestimation.process import Process, Rows
+from messreg.postestimation.random_effects import RandomEffectsProcess
 from messreg.specification import holes
 from messreg.specification.common_factors import common_series
 from messreg.specification.filters import build_ladder, build_system, with_outer
@@ -78,18 +79,31 @@ class Specification:
     # Parameters
 
     @cached_property
-    def spatial_names(self) -> list[str]:
-        """The names of θ."""
+    def roles(self) -> dict[str, str]:
+        """The names of θ, each with what it belongs to: the keyword of its matrix, "lags" or "random"."""
         counts, (first, second) = self.about.counts, self.kind.symbols
         if self.kind.is_similarity:
-            return [first, *(f"{second}_{name}" for name in self.about.settings["similarity"])]
-        names, stems, link = [], {"W": first, "M": second}, ""
-        if self.kind.is_dynamic:
-            names, stems, link = [first], {"W": f"{second}1", "W_lag": f"{second}2", "M": f"{second}3"}, "_"
+            return {first: "W"} | {
+                f"{second}_{name}": "similarity" for name in self.about.settings["similarity"]
+            }
+        lags = [f"_L{j + 1}" * (j > 0) for j in range(self.about.lags)]
+        roles, stems, link = (
+            {first + lag: "lags" for lag in lags},
+            {"W": first, "M": second},
+            "_" * bool(lags),
+        )
+        if lags:
+            stems = {"W": f"{second}1", "W_lag": f"{second}2", "M": f"{second}3"}
         for key, stem in stems.items():
             count = counts.get(key, 0)
-            names += [stem] if count == 1 else [f"{stem}{link}{j + 1}" for j in range(count)]
-        return names
+            names = [stem] if count == 1 else [f"{stem}{link}{j + 1}" for j in range(count)]
+            roles |= {name + lag: key for lag in (lags if key == "W_lag" else [""]) for name in names}
+        return roles | ({"phi": "random"} if self.kind.is_random else {})
+
+    @property
+    def spatial_names(self) -> list[str]:
+        """The names of θ."""
+        return list(self.roles)
 
     @property
     def param_names(self) -> list[str]:
@@ -192,10 +206,8 @@ class Specification:
         return self._with_outer(system, self.fitted, self.kind.is_dynamic)
 
     def _with_outer(self, system: System, rows: Array | slice, by_unit: bool) -> System:
-        weights = self.data.var_weights
-        return with_outer(
-            system, None if weights is None else weights[rows], self.ladder.n if by_unit else None
-        )
+        weights, unit = self.data.var_weights, self.data.sample.unit[rows]
+        return with_outer(system, self.kind, None if weights is None else weights[rows], unit, by_unit)
 
     @cached_property
     def ladder(self) -> Ladder:
@@ -358,6 +370,8 @@ class Specification:
         With ``stand_ins`` the holes keep their filled values, which are rough but never wild.
         """
         (beta, theta, _), y = self.split(params), self.filled(self.data.y)
+        if self.kind.is_random:
+            return RandomEffectsProcess(self.rows, self.effects, beta, theta)
         if stand_ins or not self.has_holes:
             return Process(self._rows_with(y) if self.has_holes else self.rows, self.effects, beta, theta)
         assert isinstance(self.problem, HolesProblem)

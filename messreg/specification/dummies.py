@@ -12,6 +12,7 @@ from messreg.estimators.accuracy import COARSE
 from messreg.estimators.forms import Forms
 from messreg.estimators.likelihood import STEP, profile
 from messreg.estimators.problem import Problem
+from messreg.estimators.random_effects import off_the_bound
 from messreg.estimators.run import Estimate
 from messreg.estimators.solvers import differentiate
 from messreg.operators.blocks import inner
@@ -28,7 +29,10 @@ def advice(spec: Specification, estimate: Estimate, errors: Array) -> list[str]:
     terms = _categorical_terms(spec)
     if not terms or not len(errors):
         return []
-    shift = regressors_shift(spec.problem, estimate)
+    shift = regressors_shift(*off_the_bound(spec.problem, estimate))
+    errors = errors[: len(shift)]
+    if not len(shift):
+        return []
     sizes = np.abs(np.divide(shift, errors, out=np.zeros(len(errors)), where=errors > 0))
     if not sizes.max() >= _NOTABLE:
         return []

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from messreg._kind import Kind
 from messreg._typing import Array, Sparse
 from messreg.estimators.system import System
 from messreg.inputs.observations import Description, distinct_matrices, unit_graphs
 from messreg.inputs.sample import Sample
 from messreg.operators.autoregressive import Autoregressive
-from messreg.operators.error_factors import Product, Weighting
+from messreg.operators.error_factors import Product, RandomEffect, Weighting
 from messreg.operators.exponential import Exponential
 from messreg.operators.filters import Family
 from messreg.operators.lag import Lag
@@ -59,13 +60,17 @@ def build_system(about: Description, sample: Sample, traits: Array | None) -> Sy
     return System(outcome, error, [Lag(lag, kind.is_exponential, j + 1) for j in range(about.lags)], durbin)
 
 
-def with_outer(system: System, var_weights: Array | None, units: int | None = None) -> System:
-    """Return the system with any variance weights in R. Give ``units`` if the rows run unit by unit."""
-    if var_weights is None:
+def with_outer(
+    system: System, kind: Kind, var_weights: Array | None, unit: Array, by_unit: bool = False
+) -> System:
+    """Return the system with any variance weights or random effect in R, on rows that may run by unit."""
+    if kind.is_random:
+        outer: Family = RandomEffect(unit)
+    elif var_weights is not None:
+        outer = Weighting(var_weights, unit[-1] + 1 if by_unit else None)
+    else:
         return system
-    return System(
-        system.outcome, Product(Weighting(var_weights, units), system.error), system.lags, system.durbin
-    )
+    return System(system.outcome, Product(outer, system.error), system.lags, system.durbin)
 
 
 def _similarity(about: Description, sample: Sample, traits: Array) -> Similarity:

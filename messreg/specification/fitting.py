@@ -270,8 +270,11 @@ def _public_covariance(spec: Specification, estimate: Estimate, size: int, plan:
     change[: problem.k, : problem.k] = problem.basis
     covariance = change @ np.where(lacking | lacking[:, None], 0, inner) @ change.T
     lacking = (np.abs(change) @ lacking > 0) | ~(np.diag(covariance) > 0)
-    if lacking.any():
-        names = np.array(spec.param_names[:size])[lacking].tolist()
+    # A random effect's variance on its bound has none, and the summary says so.
+    on_bound = {"phi"} if spec.kind.is_random and estimate.theta[-1] == 0 else set()
+    if names := [
+        name for name, lacks in zip(spec.param_names, lacking, strict=False) if lacks and name not in on_bound
+    ]:
         run.cautions.append(
             f"There are no standard errors for {names}: the {plan.cov_type!r} covariance is not positive "
             "there. The data says too little about them; another cov_type or a smaller model may help."

@@ -20,6 +20,10 @@ def score_intervals(fit: Fit, alpha: float) -> tuple[Array, str | None]:
         raise ValueError("Only a panel's M-estimators, 'm' and 'robust_m', have score intervals.")
     if not (fit.converged or record.is_closest):
         raise ValueError(f"This fit has no point to build score intervals around. {record.failure}")
+    if spec.kind.is_random and fit.theta[-1] == 0:
+        raise ValueError(
+            "phi lies on its bound, where the equations have no root. Use the pooled model, effects=None."
+        )
     if fit.superseded:
         raise ValueError(fit.superseded)
     key, quantile = f"score intervals {record.cov_type} {record.ordered} {alpha}", stats.chi2.isf(alpha, 1)
@@ -35,6 +39,8 @@ def score_intervals(fit: Fit, alpha: float) -> tuple[Array, str | None]:
         spec.problem.release()
         run.warn()
     limits, statistic = record.derived[key]
+    if spec.kind.is_random:
+        limits[-2] = np.maximum(limits[-2], 0)
     if np.isnan(statistic):
         return limits.copy(), (
             f"There are no score intervals: the {record.cov_type!r} variance of the estimating equations "

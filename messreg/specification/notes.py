@@ -84,6 +84,13 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
     if isinstance(family, Similarity):
         return _similarity_notes(spec, family, theta, np.diag(covariance)[len(spec.about.regressors)])
     notes = _sign_notes(spec, theta) if spec.kind.is_exponential else []
+    if spec.kind.is_random:
+        notes.append(
+            f"The random effects are {theta[-1] / (1 + theta[-1]):.1%} of the errors' variance: theirs is "
+            "phi times sigma2."
+            if theta[-1]
+            else "phi lies on its bound, 0, and has no standard error: the units show no random effects, so this is the pooled fit."
+        )
     if "W" in spec.about.counts and len(sample.rows) < len(sample.units) * (sample.period.max() + 1):
         notes.append(
             "A unit with no row is taken to have left the system (holes='absent'). If only its record is "
@@ -116,11 +123,10 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
 
 
 def _sign_notes(spec: Specification, theta: Array) -> list[str]:
-    notes, names, lagged = [], spec.spatial_names, []
+    notes, lagged = [], [name for name, role in spec.roles.items() if role == "W_lag"]
     if spec.kind.is_dynamic:
         notes.append(f"The coefficient of a unit's own lag is tau + 1 = {theta[0] + 1:.4f}.")
-        names, lagged = names[1:], [name for name in names if name.startswith("alpha2")]
-    if negative := " or ".join(name for name in names if name not in lagged):
+    if negative := " or ".join(name for name, role in spec.roles.items() if role in ("W", "M")):
         notes.append(f"A negative {negative} is positive spatial dependence; see sar_equivalent().")
     if lagged:
         notes.append(

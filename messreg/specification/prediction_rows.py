@@ -72,7 +72,9 @@ def find_rows(spec: Specification, new: NewData) -> PredictionRows:
         return PredictionRows(spec.rows, np.asarray(places, dtype=int), getattr(places, "index", None))
     given = read_new_data(new, about, data, spec.formula, order)
     # Without a lag of the outcome or of a regressor, a new row's mean needs no weights.
-    may_be_new = bool(new.weights) or not (about.lagged or {"W", "W_lag"} & set(about.counts))
+    may_be_new = bool(new.weights) or not (
+        about.lagged or {"W", "W_lag", *"M" * spec.kind.is_random} & set(about.counts)
+    )
     layouts = [order, order[data.sample.period[order] >= spec.about.lags]]
     found = order if new.exog is None else locate(given, data, about, layouts)
     if found is None:
@@ -163,13 +165,16 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     )[0]
     system = build_system(spec.about, whole, None if traits is None else traits[whole.rows])
     has_errors, later = len(joint.weights) == len(spec.about.counts), whole.rows[whole.period >= first_wave]
+    own = None
     if (old := spec.data.var_weights) is not None:
         own = np.where(found >= 0, old[found], np.nan if given.var_weights is None else given.var_weights)
         own = np.r_[old[joint.kept], own][later]
-        system, has_errors = (
-            with_outer(system, np.nan_to_num(own, nan=1.0)),
-            has_errors and not np.isnan(own).any(),
+        own, has_errors = np.nan_to_num(own, nan=1.0), has_errors and not np.isnan(own).any()
+    if spec.kind.is_random and not has_errors:
+        raise ValueError(
+            "Random effects pass through the errors' filter, so a prediction on other weights needs M= too."
         )
+    system = with_outer(system, spec.kind, own, whole.unit)
     design = spec.with_lags(table.x[whole.rows], system)
     rows = spec.build_rows(whole, system, build_ladder(whole), design, table.y[whole.rows])
     unit, period = np.zeros_like(rows.unit), rows.period

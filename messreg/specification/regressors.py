@@ -81,7 +81,7 @@ def _check_own_lags(spec: Specification) -> None:
             )
         if is_dynamic:
             warn(f"{what}. {spec.kind.name} corrects for the first lag alone, so the fit is biased. Drop it.")
-        elif spec.about.effects.entity:
+        elif spec.about.effects.entity or spec.kind.is_random:
             warn(
                 f"{what}, which biases a static fit with unit effects, however many units there are. Drop "
                 "it and use a dynamic model, MESDPS or SDPD, which adds the first lag and corrects for it."

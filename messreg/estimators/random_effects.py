@@ -1,0 +1,52 @@
+"""The estimators of a random-effects panel, whose φ may lie on its bound: φ = 0 is the pooled model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from messreg._typing import Array
+from messreg.estimators.maximum import maxima
+from messreg.estimators.problem import Problem
+from messreg.estimators.run import Estimate, Run
+from messreg.estimators.system import System
+
+
+def pooled(problem: Problem) -> Problem:
+    """Return the problem without its random effect."""
+    return problem.with_error(System(problem.system.outcome, problem.system.error.spatial))
+
+
+def solve(problem: Problem, run: Run, unbounded: Callable[[Problem, Run], Estimate]) -> Estimate:
+    """Return an estimator's estimate, or the pooled one where its φ would be negative."""
+    free = unbounded(problem, trial := run.quiet())
+    if free.theta[-1] > 0:
+        run.cautions, run.columns = run.cautions + trial.cautions, trial.columns
+        return free
+    start, run.start = run.start, None if run.start is None else run.start[:-1]
+    best, run.start = unbounded(pooled(problem), run), start
+    best = replace(best, theta=np.r_[best.theta, 0.0], state=None, jacobian=None)
+    # The likelihood can have a second maximum, which may be higher than the bound.
+    others = maxima(problem, trial) if np.isfinite(best.llf) else ()
+    return max(
+        [best, *(other for other in others if other.theta[-1] > 0 and not other.failure)],
+        key=lambda one: one.llf,
+    )
+
+
+def off_the_bound(problem: Problem, point: Estimate) -> tuple[Problem, Estimate]:
+    """Return the problem of which an estimate is a root, and the estimate in its terms."""
+    if problem.system.error.outer.size and point.theta[-1] == 0:
+        return pooled(problem), replace(point, theta=point.theta[:-1])
+    return problem, point
+
+
+def covariance(
+    problem: Problem, point: Estimate, run: Run, unbounded: Callable[[Problem, Estimate, Run], Array]
+) -> Array:
+    """Return a covariance. On the bound it is the pooled model's, and φ has none."""
+    inner, at = off_the_bound(problem, point)
+    whole = unbounded(inner, at, run)
+    return whole if inner is problem else np.insert(np.insert(whole, -1, np.nan, 0), -1, np.nan, 1)
