@@ -11,6 +11,7 @@ from messreg.models.random_effects import REMESSPanel, RESARPanel
 from messreg.models.similarity import SimilaritySAR
 from messreg.results.comparison import compare
 from messreg.results.core import SpatialResults
+from messreg.results.hausman import hausman
 from messreg.results.wrapper import SpatialResultsWrapper, load
 from messreg.weights import Weights
 
@@ -31,6 +32,7 @@ __all__ = [
     "__version__",
     "compare",
     "datasets",
+    "hausman",
     "load",
     "simulation",
     "spatial_diagnostics",
