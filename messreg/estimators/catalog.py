@@ -220,8 +220,8 @@ def _likelihood(name: str, serves: str, *covariances: Covariance, note: str = ""
     return Estimator(name, name.upper(), serves, maximise, covariances, is_likelihood=True, note=note)
 
 
-# A model's features are its layout and its filters; "unobserved" holes; "random" effects; "absorb"; and "extended", for any
-# keyword that the papers' formulas do not cover. A model's default is the first row that it has.
+# A model's features are its layout, its filters, "unobserved" holes, "random" effects, each keyword that
+# the papers' formulas do not cover, and "extended" if there is one. Its default is the first row that it has.
 _PLAIN_CROSS = "cross_section -similarity -absorb -unobserved"
 _PLAIN_STATIC, _PLAIN_DYNAMIC = (
     "static_panel -extended -unobserved -random",

@@ -125,7 +125,7 @@ class Problem:
         return [self.system.outcome.images(self.y, tolerance), *lags]
 
     def with_error(self, system: System) -> Problem:
-        """Return the same data and effects under a system that has another error filter of the same weights."""
+        """Return the same data and effects under another error filter, which must weigh the rows alike."""
         other, effects = copy(self), self.effects
         other.system = system
         other.effects = Effects(effects.terms, effects.unit, effects.period, system.error, self.ladder)

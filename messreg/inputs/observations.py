@@ -72,7 +72,7 @@ class Description:
     def extensions(self) -> list[str]:
         """The keywords in use that the papers' formulas do not cover."""
         is_pooled = self.kind.is_panel and not (self.effects.fixed or self.kind.is_random)
-        keys = [key for key in ("absorb", "var_weights", "common_factors") if self.settings.get(key)]
+        keys = [key for key in ("absorb", "var_weights", "common_factors", "lags") if self.settings.get(key)]
         return keys + ["effects=None"] * is_pooled
 
     @property

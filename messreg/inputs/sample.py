@@ -66,6 +66,7 @@ def align(
     ids: Mapping[str, Any],
     keep: Array,
     holes: str | None = "absent",
+    lags: int = 1,
 ) -> Sample:
     """Pair a table's rows with the weights, as a kind of model needs them."""
     index, entity, frame = table.index, ids["entity"], table.frame
@@ -73,11 +74,11 @@ def align(
         warn_of_row_order(table.formula, Panel.finder(ids if kind.is_panel else None, index, frame))
     if kind.is_dynamic:
         return align_dynamic(
-            weights, index, entity, ids["time"], keep, frame, ~np.isnan(table.y), holes, table.early
+            weights, index, entity, ids["time"], keep, frame, ~np.isnan(table.y), holes, table.early, lags
         )
     if kind.is_panel:
         return align_panel(weights, index, entity, ids["time"], keep, frame, holes, table.early)
-    return align_cross_section(weights, index, entity, keep, frame)
+    return align_cross_section(weights, index, entity, keep | (holes == "unobserved"), frame)
 
 
 def align_cross_section(
@@ -236,6 +237,7 @@ def align_dynamic(
     keep_first: Array | None = None,
     holes: str | None = None,
     early: Array | None = None,
+    lags: int = 1,
 ) -> Sample:
     """
     Pair the rows of a balanced, evenly spaced panel of three or more waves with its weights.
@@ -247,7 +249,7 @@ def align_dynamic(
     index, entity, time, keep, frame, holes
         As in `align_panel`, but holes that are not "unobserved" are an error.
     keep_first : ndarray of bool, optional
-        A mask over all rows that takes the place of `keep` in the first wave.
+        A mask over all rows that takes the place of `keep` in the first ``lags`` waves.
     early : ndarray of bool, optional
         As in `align_panel`, but the last of those periods is the first wave, if it has the outcome.
 
@@ -256,19 +258,24 @@ def align_dynamic(
     Sample
         Its matrices are n × n, in the order of its units.
     """
-    terms, panel = gather(weights), Panel.of(index, entity, time, frame).without_first(early, 1, keep_first)
+    terms, panel = (
+        gather(weights),
+        Panel.of(index, entity, time, frame).without_first(early, lags, keep_first),
+    )
     if entity is None and time is None:
         check_levels(panel, distinct(terms))
     located = {term: panel.locate(term.weights, term.name) for term in distinct(terms)}
     periods = panel.periods.labels
-    if len(periods) < 3:
+    if len(periods) < lags + 2:
         raise ValueError(
-            f"A dynamic model needs at least 3 waves, but the data has {len(periods)}: {some(periods)}."
-            + " Those are the ones that lag() and diff() leave." * bool(np.any(early))
+            f"A dynamic model{f' with {lags} lags' * (lags > 1)} needs at least {lags + 2} waves, but the "
+            f"data has {len(periods)}: {some(periods)}."
+            + " Those are the ones that lag() and diff() leave."
+            * bool(np.any(early))
         )
     panel.periods.check_evenly_spaced()
     if keep_first is not None:
-        keep = np.where(panel.periods.codes == 0, keep_first, keep)
+        keep = np.where(panel.periods.codes < lags, keep_first, keep)
     rows = np.flatnonzero(panel.labelled & np.asarray(keep, dtype=bool))
     if holes == "unobserved":
         check_any(rows)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from messreg._kind import Kind
+from messreg._options import check_option
 from messreg.models.base import ABSORB, VAR_WEIGHTS, SpatialModel
 
 
@@ -24,6 +25,7 @@ class _CrossSection(SpatialModel):
         var_weights: Any = None,
         entity: Any = None,
         missing: str = "drop",
+        holes: str | None = None,
         **unknown: Any,
     ) -> None:
         if W is None and M is None and W_durbin is None and endogenous is None and not unknown:
@@ -31,6 +33,7 @@ class _CrossSection(SpatialModel):
                 f"{self._kind.name} needs weights: W on the outcome, M on the errors, or W_durbin on the "
                 "regressors."
             )
+        check_option("value of holes", holes, (None, "absent", "unobserved"))
         self._specify(
             endog,
             exog,
@@ -39,6 +42,7 @@ class _CrossSection(SpatialModel):
             unknown,
             missing=missing,
             durbin=durbin,
+            settings={"holes": holes} if holes else {},
             endogenous=endogenous,
             instruments=instruments,
             absorb=absorb,
@@ -68,6 +72,9 @@ _PARAMETERS = f"""
         The ids by which the rows are matched to the weights.
     missing : {{"drop", "raise"}}
         What to do with rows that have missing values.
+    holes : {{"absent", "unobserved"}}, optional
+        What a row with a missing value means. "absent": the unit is not there, and the weights are cut to the
+        rest. "unobserved": it is there, unrecorded, and stays on the map.
 
     Notes
     -----
@@ -83,7 +90,7 @@ _PARAMETERS = f"""
                                                                 ``cluster``, ``hac``
     ============== ============================================ ================================
 
-    With ``absorb``, ``m`` is the default, and there is no GMM.
+    With ``absorb`` or unobserved holes, ``m`` is the default, and there is no GMM.
 """
 
 

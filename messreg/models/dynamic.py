@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from messreg._kind import Kind
-from messreg._options import check_option
+from messreg._options import check_count, check_option
 from messreg.models.base import ABSORB, COMMON_FACTORS, VAR_WEIGHTS
 from messreg.models.panel import PanelModel
 from messreg.specification import arguments
@@ -20,6 +20,7 @@ class _DynamicPanel(PanelModel):
         W_lag: Any = None,
         M: Any = None,
         *,
+        lags: int = 1,
         durbin: Any = False,
         W_durbin: Any = None,
         effects: str = "entity",
@@ -37,6 +38,7 @@ class _DynamicPanel(PanelModel):
                 f"{self._kind.name} takes no endogenous or instruments: its regressors must be strictly "
                 "exogenous. The cross-sections and the static panels take them."
             )
+        check_count("lags", lags, 1)
         check_option("value of effects", effects, ("entity", "both"))
         if holes == "absent":
             raise ValueError(
@@ -53,11 +55,16 @@ class _DynamicPanel(PanelModel):
             unknown,
             missing=missing,
             durbin=durbin,
-            settings={"effects": effects, "holes": holes},
+            settings={"effects": effects, "holes": holes} | ({"lags": int(lags)} if lags > 1 else {}),
             absorb=absorb,
             common_factors=common_factors,
             var_weights=var_weights,
         )
+
+    @property
+    def lags(self) -> int:
+        """The number of time lags of the outcome."""
+        return self._specification.about.lags
 
     @property
     def W_lag(self) -> Any:
@@ -74,6 +81,9 @@ _PARAMETERS = f"""
     W, W_lag, M : weights or list, optional
         The weights on the outcome, on last period's outcome and on the errors, in any form that `MESS`
         takes. Each may be another matrix, or a list of several. With none, it is a plain dynamic panel.
+    lags : int
+        The number of time lags of the outcome, and of first waves that have no equation. Each further lag j
+        adds its own ``_L<j>`` parameters, for the own lag and for ``W_lag``.
     durbin : bool or list of str
         The regressors whose spatial lags join the model, as ``W_<name>``.
     W_durbin : weights, optional
@@ -82,7 +92,7 @@ _PARAMETERS = f"""
         Unit effects, or unit and period effects.
 {ABSORB}{COMMON_FACTORS}{VAR_WEIGHTS}    entity, time : str or array_like, optional
         The unit and period of each row; by default, the levels of an (entity, time) index. The waves must
-        be evenly spaced, and three or more.
+        be evenly spaced, and two more than ``lags`` at least.
     missing : {{"drop", "raise"}}
         "raise" refuses any missing value, even among the first wave's regressors.
     holes : {{"unobserved"}}, optional
@@ -94,6 +104,7 @@ _PARAMETERS = f"""
     first came about. Its ``cov_type`` is ``opmd`` (the default), ``qml``, ``cluster``, ``opg`` or
     ``nonrobust``. ``robust_m``, with ``cluster``, allows any variances, over time too. Unobserved holes leave
     ``m``, with ``qml`` or ``cluster``, and ``robust_m``.
+    So do ``absorb``, ``var_weights``, ``common_factors`` and more ``lags``, with ``cluster`` alone.
     ``cqml`` is the conditional likelihood, which is biased in short panels.
 """
 

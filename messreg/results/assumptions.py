@@ -100,7 +100,7 @@ def _advice(fit: Fit, name: str) -> str | None:
     covariance = estimator.covariance(fit.record.cov_type)
     if name == "cd":
         effects = "both" if spec.about.effects.entity else "time"
-        return f"They pass for spatial dependence, and make the standard errors too small. Use effects={effects!r}."
+        return f"They pass for spatial dependence, and shrink the standard errors. Use effects={effects!r}."
     if name == "spatial_error":
         if estimator.takes_instruments:
             return (
@@ -112,8 +112,9 @@ def _advice(fit: Fit, name: str) -> str | None:
         return f"That can bias the estimates and their standard errors. {remedy}, or Durbin terms."
     if name == "serial" and spec.kind.is_dynamic:
         return (
-            "That biases a dynamic model's estimates, and no covariance mends it. Add lagged regressors, "
-            "or take longer periods; or fit a static panel with cov_type='cluster'."
+            "That biases a dynamic model's estimates, and no covariance mends it. Try "
+            f"lags={spec.about.lags + 1}, or lagged regressors, or longer periods; or fit a static panel "
+            "with cov_type='cluster'."
         )
     need = "time" if name == "serial" else "variances"
     # Equal variances matter to the estimates only through the diagonals of the equations' matrices.

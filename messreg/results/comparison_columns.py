@@ -126,7 +126,7 @@ def _own(fit: Fit) -> Column:
     facts["Random effects"] = "entity" if kind.is_random else None
     facts["Weighted by"] = about.settings.get("var_weights")
     if kind.is_panel:
-        facts |= {"Units": sample["units"], "Periods": sample["periods"] - kind.is_dynamic}
+        facts |= {"Units": sample["units"], "Periods": sample["periods"] - about.lags}
         facts |= {"Holes": sample.get("holes"), "Within R-squared": fit.rsquared_within()}
     else:
         facts["Pseudo R-squared"] = fit.prsquared()

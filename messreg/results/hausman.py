@@ -136,7 +136,7 @@ class Hausman:
             )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each parameter's difference, the first fit's less the second's, with its test and interval."""
+        """Return each parameter's difference, first fit less second, with its test and interval."""
         return inference_frame(self._difference.to_numpy(), self._errors, self._difference.index, alpha, None)
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -96,7 +96,7 @@ def specify(
             )
         settings["common_factors"] = True
     keep = table.complete(missing, extras)
-    sample = align(kind, weights, table, ids, keep, settings.get("holes"))
+    sample = align(kind, weights, table, ids, keep, settings.get("holes"), settings.get("lags", 1))
     if len(own := sample.matrices.get("W_durbin", ())) > 1:
         raise ValueError("W_durbin must be one matrix. For the lags by another, add W.lag(x) as regressors.")
     if own and (durbin is None or (isinstance(durbin, bool | np.bool_) and not durbin)):

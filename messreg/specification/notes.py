@@ -89,7 +89,7 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
             f"The random effects are {theta[-1] / (1 + theta[-1]):.1%} of the errors' variance: theirs is "
             "phi times sigma2."
             if theta[-1]
-            else "phi lies on its bound, 0, and has no standard error: the units show no random effects, so this is the pooled fit."
+            else "phi lies on its bound, 0, and has no standard error, so this is the pooled fit."
         )
     if "W" in spec.about.counts and len(sample.rows) < len(sample.units) * (sample.period.max() + 1):
         notes.append(

@@ -123,7 +123,9 @@ def _unknown_futures(spec: Specification, process: Process, needs_regressors: bo
         process.fixed_effects(spec.about.effects.entity, spec.about.effects.time),
         spec.data.sample.period == spec.data.sample.period.max(),
     )
-    unknown = np.isnan(spec.data.y[last] + by_unit + by_period[-1])
+    unknown = np.isnan(
+        spec.data.y.reshape(len(by_unit), -1)[:, -spec.about.lags :].sum(axis=1) + by_unit + by_period[-1]
+    )
     if needs_regressors:
         unknown |= np.isnan(spec.data.x[last]).any(axis=1)
     if unknown.any():

@@ -161,7 +161,9 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     table, traits = joint.table, joint.traits
     keep = np.isnan(table.x if traits is None else np.hstack([table.x, traits])).sum(axis=1) == 0
     whole = arrange(
-        align(spec.kind, joint.weights, table, joint.ids, keep), spec.kind.is_dynamic, localise=False
+        align(spec.kind, joint.weights, table, joint.ids, keep, lags=first_wave),
+        spec.kind.is_dynamic,
+        localise=False,
     )[0]
     system = build_system(spec.about, whole, None if traits is None else traits[whole.rows])
     has_errors, later = len(joint.weights) == len(spec.about.counts), whole.rows[whole.period >= first_wave]

@@ -74,13 +74,16 @@ def _check_own_lags(spec: Specification) -> None:
     for j, lag in own_lags(data.x, data.y, data.sample, is_dynamic):
         when = "the period before" if lag == 1 else f"{lag} periods before"
         what = f"The regressor {spec.about.x_names[j]!r} is the outcome of {when}"
-        if is_dynamic and lag == 1:
+        if lag <= spec.about.lags:
             raise ValueError(
                 f"{what}. That lag is already in {spec.kind.name}, as the parameter "
-                f"{spec.spatial_names[0]}. Drop the regressor."
+                f"{spec.spatial_names[lag - 1]}. Drop the regressor."
             )
         if is_dynamic:
-            warn(f"{what}. {spec.kind.name} corrects for the first lag alone, so the fit is biased. Drop it.")
+            warn(
+                f"{what}. As a regressor it escapes the correction, so the fit is biased. Drop it, and pass "
+                f"lags={lag}."
+            )
         elif spec.about.effects.entity or spec.kind.is_random:
             warn(
                 f"{what}, which biases a static fit with unit effects, however many units there are. Drop "
