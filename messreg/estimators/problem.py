@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,36 +21,18 @@ from messreg.estimators.accuracy import (
 )
 from messreg.estimators.dynamic.responses import Responses
 from messreg.estimators.forms import Forms
+from messreg.estimators.instrumental.given import Instruments
 from messreg.estimators.system import Filters, System
 from messreg.operators.blocks import qr_triangle
 from messreg.operators.effects import Effects
 from messreg.operators.filters import PRECISE, Filter, Images
 from messreg.operators.lag import in_order
-from messreg.operators.matrices import TINY, Matrix
+from messreg.operators.matrices import TINY
 from messreg.operators.probes import Probes
 from messreg.operators.projection import Projection
 
 # Effects of so few columns are cheaper to visit one by one than to probe.
 FEW_COLUMNS = 64
-
-
-@dataclass(frozen=True)
-class Instruments:
-    """What a model says of endogeneity.
-
-    Attributes
-    ----------
-    outside : ndarray or None
-        The instruments that are no regressors. They and the exogenous regressors are independent columns.
-    endogenous : list of int
-        The places of the endogenous regressors.
-    matrices : tuple of Matrix
-        Those that lag the instruments, besides the outcome's.
-    """
-
-    outside: Array | None = None
-    endogenous: list[int] = field(default_factory=list)
-    matrices: tuple[Matrix, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -148,6 +148,11 @@ class SpatialResults(LikelihoodModelResults):
         return self._by_row("wresid")
 
     @property
+    def imputed(self) -> pd.Series:
+        """With unobserved holes, the best linear predictor for the rows that lack only their outcome."""
+        return rows.imputed(self._kept)
+
+    @property
     def prsquared(self) -> float:
         """1 − ε̂'ε̂ / TSS, with the total sum of squares about the outcome's overall mean."""
         return self._kept.prsquared()

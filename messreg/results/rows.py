@@ -5,6 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from messreg._typing import Array
+from messreg.specification import holes
 from messreg.specification.record import Fit
 
 
@@ -13,6 +14,16 @@ def by_row(fit: Fit, name: str) -> pd.Series | Array:
     spec, process = fit.spec, fit.process()
     values = process.errors() if name == "wresid" else process.mean(spec.rows)
     return spec.label(spec.rows.y - values if name == "resid" else values, fitted_only=True)
+
+
+def imputed(fit: Fit) -> pd.Series:
+    """Return the best linear predictor of each outcome that is all that its row lacks."""
+    spec = fit.spec
+    if not spec.about.is_unobserved:
+        raise AttributeError("Only a model with holes='unobserved' has imputed outcomes.")
+    fit.check_converged("imputed outcomes")
+    rows, values = holes.imputed(spec, fit.params)
+    return pd.Series(values, spec.data.index[spec.data.sample.rows[rows]], name=spec.about.y_name)
 
 
 def fixed_effects(fit: Fit, which: str) -> pd.Series | None:

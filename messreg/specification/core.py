@@ -12,11 +12,11 @@ import pandas as pd
 
 from messreg._kind import Kind
 from messreg._options import as_printed
-from messreg._typing import Array, Sparse
+from messreg._typing import Array
 from messreg.estimators.catalog import Estimator, estimators_of
 from messreg.estimators.panel.balanced import BalancedProblem
 from messreg.estimators.panel.holes import HolesProblem, Pattern
-from messreg.estimators.problem import Instruments, Problem, Waves
+from messreg.estimators.problem import Problem, Waves
 from messreg.estimators.system import System
 from messreg.inputs.columns import is_constant
 from messreg.inputs.effects import EffectNames
@@ -24,16 +24,15 @@ from messreg.inputs.formulas.core import Formula
 from messreg.inputs.observations import Description, Observations, one_period
 from messreg.inputs.sample import Sample
 from messreg.operators.effects import Effects
-from messreg.operators.holes import Holes
 from messreg.operators.kronecker import KroneckerEffects, fastest
 from messreg.operators.matrices import Matrix
 from messreg.operators.probes import Ladder
 from messreg.operators.span import Term
-from messreg.postestimation.holes import HoleProcess
 from messreg.postestimation.process import Process, Rows
 from messreg.postestimation.random_effects import RandomEffectsProcess
 from messreg.specification import holes
 from messreg.specification.common_factors import common_series
+from messreg.specification.endogeneity import instruments_of
 from messreg.specification.filters import build_ladder, build_system, with_outer
 from messreg.weights.ids import some
 
@@ -299,9 +298,10 @@ class Specification:
     @cached_property
     def rows(self) -> Rows:
         """The sample's fitted rows."""
-        return self._rows_with(self.data.y)
+        return self.rows_with(self.data.y)
 
-    def _rows_with(self, y: Array) -> Rows:
+    def rows_with(self, y: Array) -> Rows:
+        """Return the same rows with another outcome, given for all the sample's."""
         rows = self.build_rows(self.data.sample, self.system, self.ladder, self.design, y)
         return replace(rows, lacking=self.lacking) if self.has_holes else rows
 
@@ -315,15 +315,12 @@ class Specification:
     @cached_property
     def problem(self) -> Problem:
         """What the estimators work on."""
-        problem = self._filled_problem()
-        if (outside := self.data.instruments) is not None:
-            places = self.about.endogenous
-            is_lagged = max(places, default=-1) >= len(self.about.x_names)
-            matrices = (self.durbin_matrix(problem.system),) if is_lagged else ()
-            problem.instruments = Instruments(outside[self.problem_order], places, matrices)
-        return HolesProblem(problem, self._pattern) if self.has_holes else problem
+        problem = self.filled_problem()
+        problem.instruments = instruments_of(self, problem)
+        return HolesProblem(problem, self.pattern) if self.has_holes else problem
 
-    def _filled_problem(self) -> Problem:
+    def filled_problem(self) -> Problem:
+        """Return the problem with stand-ins in any holes."""
         data, order, y, waves = self.data, self.problem_order, self.filled(self.data.y), None
         if lags := self.about.lags:
             first_change = self.design[data.sample.period == 1] - self.design[data.sample.period == 0]
@@ -342,21 +339,9 @@ class Specification:
         return fastest(Effects(terms, effects.unit[order], effects.period[order], system.error, self.ladder))
 
     @cached_property
-    def _dummies(self) -> Sparse:
-        return holes.dummies(self.lacking, self.durbin_matrix(self.system) if self.about.lagged else None)
-
-    @cached_property
-    def _pattern(self) -> Pattern:
-        problem, order, rows = self._filled_problem(), self.problem_order, self.rows
-        columns = (
-            self._dummies,
-            *holes.outcomes(self.data.sample, np.isnan(self.data.y), self.about.lags),
-        )
-        dummies, current, *following = (part.tocsr()[order] for part in columns)
-        everything = Holes(
-            dummies, current, following, rows.unit[order], rows.period[order], problem.system.matrices
-        )
-        return Pattern(problem, everything, self.complete[order])
+    def pattern(self) -> Pattern:
+        """The columns that the holes add."""
+        return holes.pattern(self)
 
     def off_zero(self, theta: Array) -> Array:
         """Return θ; with holes, a hair away from 0, where an absent row's column has only a limit."""
@@ -369,18 +354,11 @@ class Specification:
 
         With ``stand_ins`` the holes keep their filled values, which are rough but never wild.
         """
-        (beta, theta, _), y = self.split(params), self.filled(self.data.y)
-        if self.kind.is_random:
-            return RandomEffectsProcess(self.rows, self.effects, beta, theta)
-        if stand_ins or not self.has_holes:
-            return Process(self._rows_with(y) if self.has_holes else self.rows, self.effects, beta, theta)
-        assert isinstance(self.problem, HolesProblem)
-        theta = self.off_zero(theta)
-        values = self.problem.estimates(self.problem.triangle @ beta, theta)
-        count, completed = self._dummies.shape[1], np.array([y, y])
-        completed[:, np.isnan(self.data.y)] -= values[:, count:]
-        samples = self._rows_with(completed[0]), self._rows_with(completed[1])
-        return HoleProcess(samples, self.effects, beta, theta, self._dummies, values[:, :count])
+        beta, theta, _ = self.split(params)
+        if self.has_holes and not stand_ins:
+            return holes.process(self, beta, theta)
+        rows = self.rows_with(self.filled(self.data.y)) if self.has_holes else self.rows
+        return (RandomEffectsProcess if self.kind.is_random else Process)(rows, self.effects, beta, theta)
 
     # Copies
 
@@ -394,7 +372,7 @@ class Specification:
             "design",
             "frame",
             # The common factors' series follow the outcome.
-            *["effects", "_problem_effects", *["_pattern"] * self.has_holes]
+            *["effects", "_problem_effects", *["pattern"] * self.has_holes]
             * (not self.about.effects.common_factors),
         ):
             setattr(other, name, getattr(self, name))

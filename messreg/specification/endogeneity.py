@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from messreg._warnings import warn
+from messreg.estimators.instrumental.given import Instruments
+from messreg.estimators.problem import Problem
 from messreg.inputs.design import dependence, named_columns
 from messreg.inputs.formulas.text import is_lag
 from messreg.inputs.instruments import Outside
-from messreg.specification.core import Specification
 from messreg.weights.ids import some
+
+if TYPE_CHECKING:
+    from messreg.specification.core import Specification
 
 
 def choose_instruments(spec: Specification, endogenous: Any, outside: Outside | None) -> None:
@@ -47,6 +51,17 @@ def choose_instruments(spec: Specification, endogenous: Any, outside: Outside | 
     spec.about = replace(about, endogenous=places, instruments=terms)
     spec.observations = replace(spec.data, instruments=values[:, useful])
     _check_relatives(spec, names)
+
+
+def instruments_of(spec: Specification, problem: Problem) -> Instruments:
+    """Return what the model says of endogeneity, in the order of its problem."""
+    if (outside := spec.data.instruments) is None:
+        return Instruments()
+    places = spec.about.endogenous
+    is_lagged = max(places, default=-1) >= len(spec.about.x_names)
+    return Instruments(
+        outside[spec.problem_order], places, (spec.durbin_matrix(problem.system),) if is_lagged else ()
+    )
 
 
 def _own_endogenous(spec: Specification, endogenous: Any) -> list[int]:

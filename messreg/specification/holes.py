@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import sparse
 
 from messreg._typing import Array, Sparse
+from messreg.estimators.panel.holes import HolesProblem, Pattern
 from messreg.inputs.sample import Sample
 from messreg.operators.effects import Effects
-from messreg.operators.matrices import Matrix
+from messreg.operators.holes import Holes
+from messreg.postestimation.holes import HoleProcess
+
+if TYPE_CHECKING:
+    from messreg.specification.core import Specification
 
 # The holes' cross-products are dense, and so are the columns of the holes of one period.
 MOST_COLUMNS, MOST_ENTRIES = 12_000, 150_000_000
@@ -42,15 +49,53 @@ def fill(values: Array, sample: Sample) -> Array:
     return np.where(np.isnan(block), means, block).reshape(values.shape)
 
 
-def dummies(lacking: Array, durbin: Matrix | None) -> Sparse:
-    """Return a column for each row that lacks a regressor, and then, given Durbin weights, each one's lag."""
-    own = sparse.eye_array(len(lacking), format="csc")[:, np.flatnonzero(lacking)]
-    if durbin is None:
+def pattern(spec: Specification) -> Pattern:
+    """Return the columns that the holes add, in the order of the model's problem."""
+    problem, order, rows = spec.filled_problem(), spec.problem_order, spec.rows
+    columns = _dummies(spec), *_outcomes(spec.data.sample, np.isnan(spec.data.y), spec.about.lags)
+    dummies, current, *following = (part.tocsr()[order] for part in columns)
+    everything = Holes(
+        dummies, current, following, rows.unit[order], rows.period[order], problem.system.matrices
+    )
+    return Pattern(problem, everything, spec.complete[order])
+
+
+def process(spec: Specification, beta: Array, theta: Array) -> HoleProcess:
+    """Return the model at some coefficients, with the holes that the sample then implies."""
+    assert isinstance(spec.problem, HolesProblem)
+    theta, dummies = spec.off_zero(theta), _dummies(spec)
+    values = spec.problem.estimates(spec.problem.triangle @ beta, theta)
+    count, completed = dummies.shape[1], np.array([spec.filled(spec.data.y)] * 2)
+    completed[:, np.isnan(spec.data.y)] -= values[:, count:]
+    samples = spec.rows_with(completed[0]), spec.rows_with(completed[1])
+    return HoleProcess(samples, spec.effects, beta, theta, dummies, values[:, :count])
+
+
+def imputed(spec: Specification, params: Array) -> tuple[Array, Array]:
+    """Return the sample's rows that lack only the outcome, in the user's order, and their predictors."""
+    lacks = np.isnan(spec.data.y)
+    lacks[spec.fitted] &= ~spec.lacking
+    rows = spec.user_order[lacks[spec.user_order]]
+    if not len(rows):
+        return rows, np.empty(0)
+    assert isinstance(spec.problem, HolesProblem)
+    beta, theta, _ = spec.split(params)
+    values = spec.problem.estimates(spec.problem.triangle @ beta, spec.off_zero(theta))
+    completed = np.array([spec.filled(spec.data.y)] * 2)
+    completed[:, np.isnan(spec.data.y)] -= values[:, _dummies(spec).shape[1] :]
+    is_known = np.abs(completed[0] - completed[1]) <= 1e-5 * np.nanstd(spec.data.y)
+    return rows, np.where(is_known, completed[0], np.nan)[rows]
+
+
+def _dummies(spec: Specification) -> Sparse:
+    """Return a column for each row that lacks a regressor, and then, with Durbin terms, each one's lag."""
+    own = sparse.eye_array(len(spec.lacking), format="csc")[:, np.flatnonzero(spec.lacking)]
+    if not spec.about.lagged:
         return own
-    return sparse.hstack([own, durbin.on_rows(len(lacking)) @ own], format="csc")
+    return sparse.hstack([own, spec.durbin_matrix(spec.system).on_rows(own.shape[0]) @ own], format="csc")
 
 
-def outcomes(sample: Sample, unknown: Array, lags: int) -> list[Sparse]:
+def _outcomes(sample: Sample, unknown: Array, lags: int) -> list[Sparse]:
     """Return the fitted rows in which each unknown outcome stands: as this period's, and then as each lag."""
     columns = sparse.eye_array(len(unknown), format="csc")[:, np.flatnonzero(unknown)].tocsr()
     period, last = sample.period, sample.period.max()

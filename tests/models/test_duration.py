@@ -33,7 +33,7 @@ def no_work(monkeypatch):
 
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr("messreg.specification.fitting.carry_out", start)
-    monkeypatch.setattr("messreg.specification.core.Pattern", start)
+    monkeypatch.setattr("messreg.specification.holes.Pattern", start)
 
 
 def model(kind, n, periods=0, missing=0, **keywords):
