@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from benchmarks import accuracy
+from benchmarks import accuracy, effects
 from benchmarks.baselines import dense_formulas, ols, plain_m, qml_errors, release, run_r, spatialreg, spreg
 from benchmarks.jobs import DYNAMIC, Job
 from benchmarks.timing import apart, measure
@@ -51,6 +51,7 @@ SPEED = [
         for kind in ("hub", "inverse distance")
         for model in ("MESS", "SAR")
     ),
+    *effects.SPEED,
 ]
 # Each is compared with the same job on a tenth of the units.
 GROWTH = [

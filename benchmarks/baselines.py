@@ -22,7 +22,7 @@ from benchmarks.jobs import Job
 from benchmarks.timing import apart, clock, fit_time
 
 _SCRIPT = Path(__file__).with_name("spatialreg.R")
-_FIRST_RELEASE = "94b764b"
+_LAST_RELEASE = "f4b5a7d"
 
 
 def run_r(*args: str) -> list[str] | None:
@@ -34,21 +34,27 @@ def run_r(*args: str) -> list[str] | None:
 
 
 def release(job: Job, folder: Path) -> dict[str, float]:
-    """The same job in the first release, which is taken from the checkout's history."""
-    if not (folder / "src").exists():
-        command = ["git", "archive", "--format=zip", _FIRST_RELEASE, "src"]
+    """The same job in the last release, which is taken from the checkout's history."""
+    if not (folder / "release").exists():
+        command = ["git", "archive", "--format=zip", _LAST_RELEASE, "messreg"]
         try:
             archive = subprocess.run(command, cwd=_SCRIPT.parents[1], capture_output=True, check=True).stdout
         except (OSError, subprocess.CalledProcessError):
             return {}
-        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-    return {"0.1.0": apart(fit_time, job, folder, package=folder / "src")}
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder / "release")
+    return {"last release": apart(fit_time, job, folder, package=folder / "release")}
 
 
 def plain_m(job: Job, folder: Path) -> dict[str, float]:
     """The same job with the estimator m and its default covariance."""
     sample = job.sample(folder)
     return {"`m`": clock(lambda: replace(job, estimator="m", cov_type=None).fit(sample))[0]}
+
+
+def plain_fit(job: Job, folder: Path) -> dict[str, float]:
+    """The same job without its options, and with fixed effects in place of random ones."""
+    plain = replace(job, model=job.model.replace("RE", "FE"), options=(), groups=0)
+    return {"plain fit": fit_time(plain, folder)}
 
 
 def qml_errors(job: Job, folder: Path) -> dict[str, float]:

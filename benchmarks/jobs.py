@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import samples
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
 import messreg
 from messreg import Weights, datasets
@@ -40,7 +40,9 @@ class Job:
     """A model on a sample. ``source`` is a number of units, or the name of a real data set.
 
     A share of the rows is ``absent``, as of units that have left the map, or ``unobserved``.
-    ``score`` adds the score intervals to the fit.
+    ``score`` adds the score intervals to the fit, and ``summary`` its summary. ``options`` are more keywords
+    of the model, as pairs; they may name the columns ``group`` (``groups`` of neighbours), ``size`` and
+    ``people``.
     """
 
     model: str
@@ -53,6 +55,9 @@ class Job:
     unobserved: float = 0.0
     weights: str = "nearest"
     score: bool = False
+    summary: bool = False
+    options: tuple[tuple[str, Any], ...] = ()
+    groups: int = 0
 
     def __str__(self) -> str:
         parts = [f"{self.model}({self.terms.replace(' ', ', ')})"]
@@ -64,14 +69,31 @@ class Job:
             f"{self.unobserved:.0%} unobserved": self.unobserved,
             self.weights: self.weights != "nearest",
             "score intervals": self.score,
+            **{f"`{key}={value!r}`": True for key, value in self.options},
+            f"{self.groups:,} groups": self.groups,
+            "summary": self.summary,
         }
         return ", ".join(parts + [text for text, applies in details.items() if applies])
 
     def sample(self, folder: Path) -> Sample:
         """Load the data from ``folder``, where it is drawn at the first call."""
-        if isinstance(self.source, str):
-            return self._real(self.source, folder)
-        path = folder / f"{replace(self, cov_type=None)}.pickle".replace("`", "")
+        sample = self._real(self.source, folder) if isinstance(self.source, str) else self._drawn(folder)
+        return self._with_options(sample) if self.options else sample
+
+    def _with_options(self, sample: Sample) -> Sample:
+        weights, data, rng = sample.keywords["W"], sample.data, np.random.default_rng(3)
+        unit = weights.ids.astype(str).get_indexer(data[sample.keywords["entity"]].astype(str))
+        size = np.exp(rng.uniform(-2, 2, weights.n))[unit]
+        data = data.assign(size=size, people=size * rng.uniform(0.8, 1.2, len(data)))
+        if self.groups:
+            seeds = rng.choice(weights.n, self.groups, replace=False)
+            nearest = dijkstra(abs(weights.sparse), False, seeds, True, True, min_only=True)[2]
+            # A part of the map that no seed reaches joins the group of the unit before it.
+            data["group"] = pd.Series(nearest).mask(nearest < 0).ffill().bfill().to_numpy()[unit]
+        return Sample(sample.formula, data, sample.keywords | dict(self.options))
+
+    def _drawn(self, folder: Path) -> Sample:
+        path = folder / f"{replace(self, cov_type=None, options=(), groups=0)}.pickle".replace("`", "")
         if not path.exists():
             w, m = samples.nearest(self.source)
             if self.weights == "hub":
@@ -134,4 +156,6 @@ class Job:
         res = model.fit(self.estimator, cov_type=self.cov_type, **options)
         if self.score:
             res.conf_int(method="score")
+        if self.summary:
+            res.summary()
         return res
