@@ -8,10 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from messreg._typing import Array
+from messreg.estimators import likelihood
+from messreg.estimators.adjusted import adjusted_score
 from messreg.estimators.maximum import maxima
+from messreg.estimators.panel.corrections import EqualVariances
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 from messreg.estimators.system import System
+
+_MISSED = "The search ended at a negative phi, though the fit improves from 0 upward. Try other start_params."
 
 
 def pooled(problem: Problem) -> Problem:
@@ -22,18 +27,25 @@ def pooled(problem: Problem) -> Problem:
 def solve(problem: Problem, run: Run, unbounded: Callable[[Problem, Run], Estimate]) -> Estimate:
     """Return an estimator's estimate, or the pooled one where its φ would be negative."""
     free = unbounded(problem, trial := run.quiet())
-    if free.theta[-1] > 0:
-        run.cautions, run.columns = run.cautions + trial.cautions, trial.columns
-        return free
-    start, run.start = run.start, None if run.start is None else run.start[:-1]
-    best, run.start = unbounded(pooled(problem), run), start
-    best = replace(best, theta=np.r_[best.theta, 0.0], state=None, jacobian=None)
-    # The likelihood can have a second maximum, which may be higher than the bound.
-    others = maxima(problem, trial) if np.isfinite(best.llf) else ()
-    return max(
-        [best, *(other for other in others if other.theta[-1] > 0 and not other.failure)],
-        key=lambda one: one.llf,
-    )
+    if free.failure or free.theta[-1] <= 0:
+        start, run.start = run.start, None if run.start is None else run.start[:-1]
+        best, run.start = unbounded(pooled(problem), run), start
+        best = replace(best, theta=np.r_[best.theta, 0.0], state=None, jacobian=None)
+        if best.failure or _slope(problem, best, trial) <= 0:
+            # The likelihood can have a second maximum, which may be higher than the bound.
+            others = maxima(problem, trial) if np.isfinite(best.llf) else ()
+            inside = [other for other in others if other.theta[-1] > 0 and not other.failure]
+            return max([best, *inside], key=lambda estimate: estimate.llf)
+        free = replace(free, failure=free.failure or _MISSED)
+    run.cautions, run.columns = run.cautions + trial.cautions, trial.columns
+    return free
+
+
+def _slope(problem: Problem, point: Estimate, run: Run) -> float:
+    """Return φ's equation: the score, for an estimate that maximises the likelihood."""
+    if np.isfinite(point.llf):
+        return likelihood.score(problem, point, problem.rows)[-2]
+    return adjusted_score(EqualVariances(problem), point, run)[-2]
 
 
 def off_the_bound(problem: Problem, point: Estimate) -> tuple[Problem, Estimate]:
