@@ -27,7 +27,8 @@ _MOST_COLUMNS = 16
 def advice(spec: Specification, estimate: Estimate, errors: Array) -> list[str]:
     """Return the warning, if there is a categorical term to name. ``errors`` are θ's standard errors."""
     terms = _categorical_terms(spec)
-    if not terms or not len(errors):
+    # A dummy or two are as harmless as any other regressor, and absorbing them would mend little.
+    if sum(terms.values()) < 3 or not len(errors):
         return []
     shift = regressors_shift(*off_the_bound(spec.problem, estimate))
     errors = errors[: len(shift)]

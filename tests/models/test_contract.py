@@ -35,7 +35,7 @@ def test_classes(example, res):
     assert isinstance(res.model, LikelihoodModel) and not isinstance(res.model, GenericLikelihoodModel)
     assert isinstance(res, ResultsWrapper) and isinstance(res._results, LikelihoodModelResults)
     assert res.converged is True and res.mle_retvals["converged"] is True
-    assert hasattr(res.model, "adjusted_score") == example.is_panel
+    assert hasattr(res.model, "adjusted_score") and hasattr(res.model, "time") == example.is_panel
     assert res.model.endog_names == "y" and res.model.formula == example.formula
     assert {"params", "impacts", "summary"} <= set(dir(res))
 
