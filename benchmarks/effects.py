@@ -1,7 +1,17 @@
 """The jobs with absorbed effects, variance weights, common factors and random effects."""
 
+from dataclasses import replace
+from pathlib import Path
+
 from benchmarks.baselines import plain_fit
 from benchmarks.jobs import Job
+from benchmarks.timing import fit_time
+
+
+def balanced(job: Job, folder: Path) -> dict[str, float]:
+    """The same job with all its rows."""
+    return {"balanced": fit_time(replace(job, absent=0.0), folder)}
+
 
 _GROUPS, _BY_YEAR = (("absorb", "group"),), (("absorb", "C(group):C(t)"),)
 SPEED = [
@@ -17,3 +27,5 @@ SPEED = [
         Job("RESARPanel", 10**5, "W", periods=5),
     )
 ]
+# About two rows are absent.
+SPEED += [(Job(model, 50, periods=2000, absent=2e-5), [balanced]) for model in ("FEMESSPanel", "FESARPanel")]

@@ -65,7 +65,7 @@ class Job:
         parts.append(self.source if isinstance(self.source, str) else f"n = {self.source:,}")
         details = {
             f"T = {self.periods:,}": self.periods,
-            f"{self.absent:.0%} absent": self.absent,
+            f"{100 * self.absent:.2g}% absent": self.absent,
             f"{self.unobserved:.0%} unobserved": self.unobserved,
             self.weights: self.weights != "nearest",
             "score intervals": self.score,

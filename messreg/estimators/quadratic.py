@@ -19,6 +19,8 @@ from messreg.operators.probes import Probes
 
 # From this many rows on, cells of different periods share a column of the probes.
 _SHARE_FROM = 5000
+# Up to this many periods no two rows of a unit do.
+_SHORT = 12
 
 
 def linear_parts(problem: Problem, point: Estimate, project: Callable[[Array], Array]) -> Array:
@@ -55,16 +57,22 @@ def power_sums(block: Array, rest: Array, unsigned: Array) -> tuple[float, float
 
 
 def _on_rows(problem: Problem, probes: Probes) -> Probes:
-    """Turn probes on the units into probes on the rows, in which no two rows of a unit share a column."""
+    """Turn probes on the units into probes on the rows."""
     effects = problem.effects
     if not effects.is_panel:
         return probes
     if probes.exact or problem.rows < _SHARE_FROM:
         return probes.for_cells(effects.unit, effects.period)
-    # Two units' entries across periods are T times smaller than those within one, so they may clash.
-    width = probes.width * -(-effects.n_periods // 4)
-    colour = (probes.colour[effects.unit] + effects.period * width // effects.n_periods) % width
-    return Probes(colour, probes.sign[effects.unit], width, False)
+    periods, colour = effects.n_periods, probes.colour[effects.unit]
+    if periods <= _SHORT:
+        # Two units' entries across periods are T times smaller than those within one, so they may clash.
+        width = probes.width * -(-periods // 4)
+        return Probes(
+            (colour + effects.period * width // periods) % width, probes.sign[effects.unit], width, False
+        )
+    # In a long panel so may a unit's own, which are about 1/T, if each row has a sign of its own.
+    width, rng = probes.width * (1 + (periods < 2 * _SHORT)), np.random.default_rng(probes.width)
+    return Probes((colour + effects.period) % width, rng.choice([-1.0, 1.0], problem.rows), width, False)
 
 
 def _sums(problem: Problem, theta: Array, probes: Probes) -> list:

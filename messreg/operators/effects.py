@@ -19,7 +19,7 @@ from messreg.operators.projection import DenseProjection, IterativeProjection, P
 from messreg.operators.span import Blocks, Span, Term
 
 # Up to this many entries in RC, or this many columns, a factorisation beats conjugate gradients.
-_DIRECT_ENTRIES, _DIRECT_COLUMNS = 150_000, 50
+_DIRECT_ENTRIES, _DIRECT_COLUMNS = 150_000, 30
 # The same, when there is a right-hand side for every unit.
 _WIDE_DIRECT_ENTRIES = 20_000_000
 
@@ -97,8 +97,18 @@ class Effects:
     @cached_property
     def span(self) -> Span:
         """An orthonormal basis of DC."""
-        leading = Term(self.unit) if self.own_terms else max(self.terms, key=lambda term: term.size)
-        return Span(self.terms, leading, self.root_weights)
+        return Span(self.terms, self._leading, self.root_weights)
+
+    @cached_property
+    def _leading(self) -> Term:
+        """The groups that come out first, at no cost: the units, unless others far outnumber them."""
+        largest = max(self.terms, key=lambda term: term.size)
+        is_long = largest.size > 4 * self.n_units + 100 and largest not in self.own_terms
+        return Term(self.unit) if self.own_terms and not is_long else largest
+
+    @property
+    def _leads_by_unit(self) -> bool:
+        return bool(self.own_terms) and self._leading.codes is self.unit
 
     @property
     def rank(self) -> int:
@@ -150,7 +160,7 @@ class Effects:
         if not len(theta) or self._fixed_columns == self.rank:
             return self.plain
         moved = self.rank - self._fixed_columns
-        is_dense = moved <= _DIRECT_COLUMNS or moved * len(self.unit) <= (
+        is_dense = self.is_direct or moved * len(self.unit) <= (
             _WIDE_DIRECT_ENTRIES if wide else _DIRECT_ENTRIES
         )
         # The residuals and the traces ask for the same one in turn.
@@ -196,7 +206,7 @@ class Effects:
     @property
     def mixes_units(self) -> bool:
         """Whether R carries one unit's own effects over to its neighbours' rows."""
-        return bool(self.own_terms) and not self._fixed_columns
+        return self._leads_by_unit and not self._fixed_columns
 
     @cached_property
     def pooled(self) -> Exponential:
@@ -210,7 +220,7 @@ class Effects:
 
     @cached_property
     def _columns(self) -> _ColumnProbes:
-        return _ColumnProbes(self.span, self.unit, self.ladder, bool(self.own_terms))
+        return _ColumnProbes(self.span, self.unit, self.ladder, self._leads_by_unit)
 
 
 def _evaluate(terms: Sequence[Term], tables: Sequence[Array]) -> Array | float:
@@ -235,8 +245,8 @@ class _ColumnProbes:
         """Yield the blocks of probes that are as fine as some on the units."""
         span, leading = self._span, self._span.leading
         groups = probes if self._groups is None else self._groups.like(probes)
-        # Such columns reach across the map, so they need more colours.
-        others = self._others.like(probes, 4)
+        # Such columns reach across the map, so they need more colours, unless they are a trifle of the rows.
+        others = self._others.like(probes, 4 if 1000 * self._others.n > len(leading.codes) else 1)
         colour = np.r_[leading.layer * groups.width + groups.colour[leading.group], -1 - others.colour]
         used, colour = np.unique(colour, return_inverse=True)
         whole = Probes(

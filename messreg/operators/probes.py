@@ -122,10 +122,13 @@ class Probes:
 
 
 class Ladder:
-    """Ever finer probes for one set of units, each rung with at least twice the colours of the last."""
+    """Ever finer probes for one set of units, each rung with at least twice the colours of the last.
 
-    def __init__(self, n: int, matrices: Callable[[], Sequence[Sparse]]) -> None:
-        self.n, self._matrices = n, matrices
+    In a panel that ``is_long`` exact probes would also visit every period, so they are never the last resort.
+    """
+
+    def __init__(self, n: int, matrices: Callable[[], Sequence[Sparse]], is_long: bool = False) -> None:
+        self.n, self._matrices, self._is_long = n, matrices, is_long
         self._rungs: dict[int, Probes] = {}
 
     @cached_property
@@ -159,13 +162,13 @@ class Ladder:
 
     def climb(self, colours: int) -> Iterator[Probes]:
         """Yield the rungs from this many colours up, ending with the identity where it is affordable."""
-        while 3 * colours < self.n and colours <= _MOST_COLOURS:
+        while (self._is_long or 3 * colours < self.n) and colours <= _MOST_COLOURS:
             if colours not in self._rungs:
                 colour = colour_units(self._graph, colours)
                 sign = np.random.default_rng(colours).choice([-1.0, 1.0], self.n)
-                self._rungs[colours] = Probes(colour, sign, int(colour.max()) + 1, False)
+                self._rungs[colours] = Probes(colour, sign, max(int(colour.max()) + 1, colours), False)
             yield self._rungs[colours]
             # Dense weights gain little from each doubling.
-            colours *= 4 if self._graph.nnz > self.n**2 / 10 else 2
-        if self.n <= _EXACT_FALLBACK:
+            colours *= 4 if self._graph.nnz > self.n**2 / 10 and not self._is_long else 2
+        if self.n <= _EXACT_FALLBACK and not self._is_long:
             yield self.exact

@@ -42,9 +42,11 @@ def build_ladder(sample: Sample, groups: Sequence[tuple[Array, Array]] = ()) -> 
             (np.ones(len(linked)), (unit[linked], unit[linked + 1])), (len(sample.units),) * 2
         )
 
-    return Ladder(
-        len(sample.units), lambda: [*unit_graphs(sample), *(m for m in starmap(chain, groups) if m.nnz)]
-    )
+    def graphs() -> list[Sparse]:
+        return [*unit_graphs(sample), *(matrix for matrix in starmap(chain, groups) if matrix.nnz)]
+
+    periods = 1 if sample.periods is None else len(sample.periods)
+    return Ladder(len(sample.units), graphs, is_long=periods > 100 and len(sample.rows) > 5000)
 
 
 def build_system(about: Description, sample: Sample, traits: Array | None) -> System:

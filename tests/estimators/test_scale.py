@@ -139,3 +139,15 @@ def test_progress_is_shown_only_on_request(capsys):
     assert capsys.readouterr().out == ""
     model.fit(disp=True)
     assert "standard errors" in capsys.readouterr().out
+
+
+def test_a_long_panel_with_few_rows_absent_is_nearly_the_balanced_one():
+    w, m = samples.nearest(20)
+    data = samples.static_panel(w, m, 300)
+    keywords = {"W": Weights(w, range(20)), "M": Weights(m, range(20)), "entity": "id", "time": "t"}
+    whole, cut = (
+        FEMESSPanel.from_formula(samples.FORMULA, frame, holes="absent", **keywords).fit()
+        for frame in (data, data.drop([777]))
+    )
+    assert (whole.method, cut.method, cut.df_resid) == ("exact", "probe", whole.df_resid - 1)
+    assert_close_fits(cut, whole, 0.15, 0.01)
