@@ -12,6 +12,7 @@ from messreg.models.similarity import SimilaritySAR
 from messreg.results.comparison import compare
 from messreg.results.core import SpatialResults
 from messreg.results.hausman import hausman
+from messreg.results.selection import select
 from messreg.results.wrapper import SpatialResultsWrapper, load
 from messreg.weights import Weights
 
@@ -34,6 +35,7 @@ __all__ = [
     "datasets",
     "hausman",
     "load",
+    "select",
     "simulation",
     "spatial_diagnostics",
 ]

@@ -103,3 +103,43 @@ def moran(errors: Array, lagged: Array, ax: Any) -> Any:
     ax.axvline(0, **_RULE)
     ax.legend()
     return ax.figure
+
+
+def selection(frame: pd.DataFrame, is_family: bool, alpha: float, ax: Any) -> Any:
+    """Draw each model's difference from the best with its interval, along the numbers that name a family."""
+    label = f"Half the excess AIC, with {100 * (1 - alpha):g}% interval"
+    ax = _axes(ax, "How much worse than the best model", "", label)
+    places = frame.index.to_numpy(float) if is_family else np.arange(len(frame))
+    half, is_best = stats.norm.isf(alpha / 2) * frame["std_err"].fillna(0), frame["std_err"].isna().to_numpy()
+    ax.errorbar(places, frame["difference"], yerr=half, fmt="o-" if is_family else "o", capsize=3)
+    ax.plot(places[is_best], [0], "D", color="C1", markersize=8, zorder=3, label="lowest AIC")
+    if is_family:
+        ax.locator_params(axis="x", integer=bool((places % 1 == 0).all()))
+    else:
+        ax.set_xticks(places, [_literal(str(name)) for name in frame.index], rotation=30, ha="right")
+    ax.axhline(0, **_RULE)
+    ax.legend()
+    return ax.figure
+
+
+def spillovers(shapes: Any, values: Array, is_source: Array, title: str, label: str, ax: Any) -> Any:
+    """Colour each polygon by its value, on the scale of the units that are no source."""
+    ax = _axes(ax, title, "", "")
+    from matplotlib import cm, colors
+
+    known = np.isfinite(values)
+    # A source's own effect would leave all the others pale.
+    others = values[known & ~is_source]
+    scaled = others if others.any() else values[known]
+    limit = np.abs(scaled).max() or 1.0
+    shades = cm.ScalarMappable(colors.Normalize(-limit, limit), "RdBu_r")
+    fills = np.where(known[:, None], shades.to_rgba(np.nan_to_num(values)), colors.to_rgba("0.8"))
+    shapes.plot(ax=ax, color=fills, edgecolor="0.6", linewidth=0.3)
+    if is_source.any() and others.size:
+        shapes[is_source].plot(ax=ax, facecolor="none", edgecolor="black", hatch="///", linewidth=1)
+        ax.set_title(f"{ax.get_title()}\nin the hatched units")
+    ends = {(True, True): "both", (True, False): "min", (False, True): "max"}
+    extend = ends.get((values[known].min() < -limit, values[known].max() > limit), "neither")
+    ax.figure.colorbar(shades, ax=ax, label=_literal(label), extend=extend, shrink=0.8)
+    ax.set_axis_off()
+    return ax.figure

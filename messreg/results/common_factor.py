@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from messreg._typing import Array
 from messreg.inputs.new_data import places_by_id
 from messreg.inputs.observations import Description
 from messreg.operators.matrices import Matrix
 from messreg.specification.core import Specification
+from messreg.specification.nesting import outside
 
 _NOT_NESTED = "The error model is not nested in this one, so there is no common-factor test"
 
@@ -39,7 +39,7 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
 
     system, family = spec.system, errors.system.error
     if not all(is_among(matrix, system.outcome.matrices) for matrix in family.matrices):
-        raise ValueError(f"{_NOT_NESTED}: its M is not this model's W. Compare their aic.")
+        raise ValueError(f"{_NOT_NESTED}: its M is not this model's W. Use messreg.select.")
     if system.lags and (
         spec.kind.is_exponential
         or not all(is_among(matrix, system.lags[0].matrices) for matrix in family.matrices)
@@ -48,11 +48,11 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
             f"{_NOT_NESTED}: in a dynamic panel that takes SDPD, with its M as both W and W_lag."
         )
     error_filter, x = family.at(family.guess(0.5) * rng.uniform(0.5, 1, family.size)), errors.rows.x
-    lacking = _outside(spec, error_filter.apply(np.ascontiguousarray(x))[order])
+    lacking = outside(spec, error_filter.apply(np.ascontiguousarray(x))[order])
     if lacking.any() and spec.kind.is_exponential:
         raise ValueError(
-            f"{_NOT_NESTED}: exp(tau W) X holds every power of W, and a Durbin model only the first. Compare "
-            "their aic, or test the autoregressive models."
+            f"{_NOT_NESTED}: exp(tau W) X holds every power of W, and a Durbin model only the first. Use "
+            "messreg.select, or test the autoregressive models."
         )
     if lacking.any():
         names = np.array(errors.about.regressors)[lacking].tolist()
@@ -61,16 +61,9 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
             "A constant needs its lag too, unless every row of W sums to 1."
         )
     for term in errors.effects.terms:
-        if _outside(spec, error_filter.apply(term.times(rng.standard_normal((term.size, 1))))[order]).any():
+        if outside(spec, error_filter.apply(term.times(rng.standard_normal((term.size, 1))))[order]).any():
             raise ValueError(
                 f"{_NOT_NESTED}: the spatial lag of the fixed effects is not itself a fixed effect. That "
                 "takes the same units and weights in every period for unit effects, and rows of W that all "
                 "sum to 1 for period effects."
             )
-
-
-def _outside(spec: Specification, block: Array) -> Array:
-    """Return which columns are no combination of a model's regressors and effects."""
-    x, left = spec.effects.within(spec.rows.x), spec.effects.within(block)
-    basis = np.linalg.qr(x)[0] if x.size else x
-    return np.linalg.norm(left - basis @ (basis.T @ left), axis=0) > 1e-7 * np.linalg.norm(block, axis=0)

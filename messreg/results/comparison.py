@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from messreg._options import as_printed, check_count, check_option, check_term
-from messreg.results.comparison_columns import ABSORBED, FACTS, SECTIONS, Column, Term, read_result
-from messreg.results.markup import Grid, as_csv
+from messreg._warnings import warn
+from messreg.results.comparison_columns import (
+    ABSORBED,
+    FACTS,
+    LIKELIHOOD,
+    SECTIONS,
+    Column,
+    Term,
+    read_result,
+)
+from messreg.results.markup import Figure, Grid, as_csv
 from messreg.results.tables import Summary, number, shared_format
+from messreg.results.workbook import write_workbook
 from messreg.weights.ids import some
 
 _LEVELS = (0.1, 0.05, 0.01)
@@ -47,7 +56,8 @@ def compare(
         The p-values below which an estimate gets one more star. True stands for 0.1, 0.05 and 0.01.
     labels : mapping, optional
         Other names for rows or headings. A regressor's is also used for its lag and its impacts.
-        Parameters of different fits that are given one name share a row.
+        Parameters of different fits that are given one name share a row. In print, so do two symbols for
+        one quantity, as a static ``rho`` and a dynamic ``lambda1``.
     drop : str or list of str
         Rows to leave out, or terms such as ``"C(state)"`` with all their levels.
     decimals : int, optional
@@ -70,9 +80,7 @@ def compare(
     >>> table.summary_frame().loc["Income", "estimate"].astype(float).round(2).tolist()
     [-2.04, -1.52]
     """
-    if not isinstance(results, Mapping):
-        listed = list(results) if pd.api.types.is_list_like(results) else [results]
-        results = {f"Model {j}": result for j, result in enumerate(listed, 1)}
+    results = by_name(results)
     if not results:
         raise ValueError("There are no results to compare.")
     if isinstance(impacts, bool | np.bool_):
@@ -93,6 +101,14 @@ def compare(
     return Comparison(columns, names, sorted(levels, reverse=True), decimals, title)
 
 
+def by_name(results: Any) -> Mapping[Any, Any]:
+    """Return some results by their keys; or by number, if they have none."""
+    if isinstance(results, Mapping):
+        return results
+    listed = list(results) if pd.api.types.is_list_like(results) else [results]
+    return {f"Model {j}": result for j, result in enumerate(listed, 1)}
+
+
 class _Names:
     """What each row is called, if it is shown."""
 
@@ -104,7 +120,7 @@ class _Names:
         known += [fact for column in columns for fact in column.facts]
         labels = {as_printed(name, known): label for name, label in labels.items()}
         drop = [as_printed(name, known) for name in drop]
-        self.labels, self.drop = labels, drop
+        self.labels, self.drop, self._terms = labels, drop, terms
         for keyword, given in (("labels", labels), ("drop", drop)):
             if unknown := [name for name in given if name not in known]:
                 rows = some([name for name in dict.fromkeys(known) if name], 40)
@@ -117,8 +133,7 @@ class _Names:
         return term.name if self._meanings[term.name] == 1 else f"{term.name} ({term.role})"
 
     def _aliases(self, term: Term) -> list[str]:
-        names = [self._plain(term), term.name, *filter(None, [term.lag_of])]
-        return [*names, *(re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in names)]
+        return [self._plain(term), *term.aliases]
 
     def of(self, term: Term) -> str | None:
         """Return a term's label; None if it is dropped."""
@@ -128,6 +143,16 @@ class _Names:
         if term.lag_of in labels and term.name not in labels and plain not in labels:
             return f"W × {labels[term.lag_of]}"
         return str(labels.get(plain, labels.get(term.name, plain)))
+
+    def printed(self, term: Term) -> str | None:
+        """Return the same, but one label for the symbols of one quantity, unless the user has named them."""
+        alike = [
+            one
+            for one in self._terms
+            if one.quantity == term.quantity != () and self.of(one) == self._plain(one)
+        ]
+        symbols = dict.fromkeys(one.name for one in alike)
+        return f"{', '.join(symbols)} ({term.role})" if term in alike and len(symbols) > 1 else self.of(term)
 
 
 def _merged(lists: list[list[str]]) -> list[str]:
@@ -142,16 +167,44 @@ def _merged(lists: list[list[str]]) -> list[str]:
     return merged
 
 
-def _rows(columns: Mapping[str, Column], names: _Names, section: str) -> list[Row]:
+def _rows(columns: Mapping[str, Column], label_of: Callable[[Term], str | None], section: str) -> list[Row]:
     cells: list[dict[str, Any]] = []
     for title, column in columns.items():
         cells.append({})
         for term, figures in column.estimates.items():
-            if term.section == section and (label := names.of(term)) is not None:
+            if term.section == section and (label := label_of(term)) is not None:
                 if label in cells[-1]:
                     raise ValueError(f"labels gives two rows of {title!r} the name {label!r}.")
                 cells[-1][label] = figures
     return [(label, [own.get(label) for own in cells]) for label in _merged([list(own) for own in cells])]
+
+
+def _comparable(columns: Mapping[str, Column]) -> list[str]:
+    """Return the fits whose criteria are shown: the one group that compares, or a fit that stands alone."""
+    groups: dict[Any, list[str]] = {}
+    for name, column in columns.items():
+        if "AIC" in column.facts:
+            groups.setdefault(column.basis, []).append(name)
+    found = [group for group in groups.values() if len(group) > 1 or len(columns) == 1]
+    if len(found) > 1:
+        found = [group for group in found if not all(columns[name].is_adjusted for name in group)]
+    return found[0] if len(found) == 1 else []
+
+
+def _facts(columns: Mapping[str, Column], compared: list[str], drop: list[str]) -> dict[str, list[Any]]:
+    """Return the last rows, without those that tell the fits' reader nothing."""
+    given, facts = [], list(FACTS)
+    for name, column in columns.items():
+        hidden = () if name in compared else LIKELIHOOD if column.is_adjusted else LIKELIHOOD[1:]
+        given.append({fact: value for fact, value in column.facts.items() if fact not in hidden})
+    absorbed = list(dict.fromkeys(fact for own in given for fact in own if fact.startswith(ABSORBED)))
+    facts[facts.index("Common factors") : facts.index("Common factors")] = absorbed
+    usual = {"Converged": "yes", "Fixed effects": "none", "Random effects": "none"}
+    return {
+        fact: [own.get(fact, "no" if fact in absorbed else None) for own in given]
+        for fact in facts
+        if fact not in drop and any(own[fact] != usual.get(fact) for own in given if fact in own)
+    }
 
 
 class Comparison(Summary):
@@ -167,32 +220,19 @@ class Comparison(Summary):
         self, columns: dict[str, Column], names: _Names, levels: list[float], decimals: int | None, title: str
     ) -> None:
         self.title, self._names, self._levels, self._labels = title, list(columns), levels, names.labels
-        self._sections = {key: rows for key in SECTIONS if (rows := _rows(columns, names, key))}
-        given, facts = list(columns.values()), list(FACTS)
-        absorbed = list(
-            dict.fromkeys(fact for column in given for fact in column.facts if fact.startswith(ABSORBED))
+        self._sections, self._printed = (
+            {key: rows for key in SECTIONS if (rows := _rows(columns, label_of, key))}
+            for label_of in (names.of, names.printed)
         )
-        facts[facts.index("Common factors") : facts.index("Common factors")] = absorbed
-        facts = [fact for fact in facts if fact not in names.drop]
-        bases = [column.basis for column in given if "AIC" in column.facts]
-        if len(set(bases)) > 1 or len(bases) == 1 < len(given):
-            facts = [fact for fact in facts if fact not in ("AIC", "BIC")]
-        if all(column.facts.get("Converged") != "NO" for column in given):
-            facts = [fact for fact in facts if fact != "Converged"]
-        if all(column.facts.get("Fixed effects", "none") == "none" for column in given):
-            facts = [fact for fact in facts if fact != "Fixed effects"]
-        self._facts = {
-            fact: [column.facts.get(fact, "no" if fact in absorbed else None) for column in given]
-            for fact in facts
-            if any(fact in column.facts for column in given)
-        }
+        compared = _comparable(columns)
+        self._facts = _facts(columns, compared, names.drop)
         figures = [cell for rows in self._sections.values() for _, cells in rows for cell in cells if cell]
         sizes = [error if error > 0 else estimate for estimate, error, _ in figures]
         sizes.append(max((abs(cell[0]) for cell in figures), default=0))
         self._form = shared_format(sizes, 2, 3) if decimals is None else f".{decimals}f"
-        super().__init__([], self._notes(columns, names.hidden))
+        super().__init__([], self._notes(columns, names.hidden, compared))
 
-    def _notes(self, columns: dict[str, Column], hidden: list[str]) -> list[str]:
+    def _notes(self, columns: dict[str, Column], hidden: list[str], compared: list[str]) -> list[str]:
         key = ", ".join(f"{'*' * j} p < {level:g}" for j, level in enumerate(self._levels, 1))
         notes = ["Standard errors are in brackets." + f" {key}." * bool(key)]
         if hidden:
@@ -200,8 +240,14 @@ class Comparison(Summary):
         for note in dict.fromkeys(note for column in columns.values() for note in column.notes):
             owners = [str(name) for name, column in columns.items() if note in column.notes]
             notes.append(note if len(owners) == len(columns) else f"{', '.join(owners)}: {note}")
-        if "AIC" in self._facts and any(column.recounted for column in columns.values()):
-            notes.append("AIC and BIC count the error variance as a parameter, in least squares too.")
+        if self._facts.keys() & {"AIC", "BIC"}:
+            if any(columns[name].recounted for name in compared):
+                notes.append("AIC and BIC count the error variance as a parameter, in least squares too.")
+            if len(compared) < len(columns):
+                notes.append(f"Likelihoods and criteria compare only among {', '.join(map(str, compared))}.")
+            if len(compared) > 1 and (warning := columns[compared[0]].warning):
+                notes.append(warning)
+                warn(warning)
         return notes
 
     def _label(self, name: str) -> str:
@@ -231,13 +277,19 @@ class Comparison(Summary):
 
     def _grid(self, brackets: str = "()") -> Grid:
         def estimate(value: float, error: float, pvalue: float) -> str:
-            return number(value, self._form) + "*" * sum(pvalue < level for level in self._levels)
+            stars = "*" * sum(pvalue < level for level in self._levels)
+            return Figure.of(number(value, self._form) + stars, value)
 
         def error(value: float, error: float, pvalue: float) -> str:
-            return number(error, self._form).join(brackets) if error > 0 else ""
+            return Figure.of(number(error, self._form).join(brackets), error) if error > 0 else ""
+
+        def fact_cell(cell: Any, form: str) -> str:
+            if isinstance(cell, float | int):
+                return Figure.of(number(cell, form if isinstance(cell, float) else ".0f"), cell)
+            return self._label(str(cell or ""))
 
         sections = []
-        for section, rows in self._sections.items():
+        for section, rows in self._printed.items():
             lines = []
             for label, cells in rows:
                 lines.append([label, *(estimate(*cell) if cell else "" for cell in cells)])
@@ -247,8 +299,7 @@ class Comparison(Summary):
         for fact, cells in self._facts.items():
             figures = [cell for cell in cells if isinstance(cell, float)]
             form = FACTS.get(fact) or shared_format(figures, 3, 3)
-            texts = [number(cell, form) if isinstance(cell, float) else str(cell or "") for cell in cells]
-            lines.append([self._label(fact), *(map(self._label, texts))])
+            lines.append([self._label(fact), *(fact_cell(cell, form) for cell in cells)])
         header = ["", *map(str, self._names)]
         return Grid(self.title, header, [*sections, ("", lines)], "l" + "c" * len(self._names))
 
@@ -267,6 +318,18 @@ class Comparison(Summary):
             rows += [[heading]] * bool(heading) + lines
         rows += [[note] for note in self._numbered_notes()]
         return as_csv([row + [""] * (len(grid.header) - len(row)) for row in rows])
+
+    def to_excel(self, path: Any) -> None:
+        """Write the table as a workbook, which needs openpyxl. If that fails, an older file stays as it was.
+
+        Each figure is stored unrounded, as a number. Its decimals, stars and brackets are the cell's format.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            The file, whose name ends in ``.xlsx``.
+        """
+        write_workbook(self._grid(), self._numbered_notes(), path)
 
     def __repr__(self) -> str:
         return self.as_text()

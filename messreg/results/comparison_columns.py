@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,24 +14,27 @@ from messreg.results.first_stage import instrument_notes
 from messreg.results.impacts import impacts
 from messreg.results.inference import inference_frame
 from messreg.specification import changes
-from messreg.specification.record import Fit
+from messreg.specification.record import Fit, rows_basis
 
 _SLOPES, _LAGS, _SPATIAL = "", "Spatial lags of the regressors", "Spatial and dynamic parameters"
+_RANDOM = "Variance of the random effects, over that of the errors"
 _IMPACTS = [*changes.KINDS, *(f"long-run {kind}" for kind in changes.KINDS)]
 # The headings in order, each with what a frame adds to the labels of its rows.
 SECTIONS = {
     _SLOPES: "",
     _LAGS: "",
     _SPATIAL: "",
+    _RANDOM: "",
     **{f"{kind.capitalize()} impacts": kind for kind in _IMPACTS},
 }
+LIKELIHOOD = ("Log-likelihood", "AIC", "BIC")
 # The last rows in order, each with its format, if it has a fixed one.
 FACTS = {
     **dict.fromkeys(["Outcome", "Model", "Estimator", "Covariance", "Converged", "Fixed effects"], ""),
     **dict.fromkeys(["Common factors", "Random effects", "Weighted by"], ""),
     **dict.fromkeys(["Observations", "Units", "Periods", "Holes", "Error variance"], ""),
     **dict.fromkeys(["R-squared", "Pseudo R-squared", "Within R-squared"], ".3f"),
-    **dict.fromkeys(["Log-likelihood", "AIC", "BIC"], ".2f"),
+    **dict.fromkeys(LIKELIHOOD, ".2f"),
 }
 # Each absorbed term has a row of its own, after that of the fixed effects.
 ABSORBED = "Absorbed: "
@@ -44,12 +48,23 @@ _ROLES = {
 
 
 class Term(NamedTuple):
-    """A row of estimates. ``lag_of`` is the regressor that a Durbin term lags."""
+    """A row of estimates.
+
+    ``lag_of`` is the regressor that a Durbin term lags. Parameters with the same ``quantity`` mean the same,
+    whatever their symbols.
+    """
 
     section: str
     name: str
     role: str = "regressor"
     lag_of: str = ""
+    quantity: tuple[Any, ...] = ()
+
+    @property
+    def aliases(self) -> list[str]:
+        """The names by which it may be dropped: its own, its regressor's, and those without their levels."""
+        names = [self.name, *filter(None, [self.lag_of])]
+        return [*names, *(re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in names)]
 
 
 @dataclass
@@ -66,6 +81,10 @@ class Column:
         The columns of the data that it has impacts of.
     recounted : bool
         Whether its criteria differ from those that it reports itself.
+    is_adjusted : bool
+        Whether its likelihood is that of "m", which is shown only beside others like it.
+    warning : str or None
+        Why its criteria mislead.
     """
 
     estimates: dict[Term, tuple[float, ...]]
@@ -74,6 +93,8 @@ class Column:
     notes: list[str] = field(default_factory=list)
     of: list[Any] = field(default_factory=list)
     recounted: bool = False
+    is_adjusted: bool = False
+    warning: str | None = None
 
 
 def read_result(result: Any, name: str, horizons: list[str], of: list[str] | None) -> Column:
@@ -98,15 +119,23 @@ def _figures(terms: list[Term], *values: Any) -> dict[Term, tuple[float, ...]]:
     return dict(zip(terms, map(tuple, np.column_stack(values).tolist()), strict=True))
 
 
-def _own(fit: Fit) -> Column:
-    spec, record = fit.spec, fit.record
-    about, kind, sample, size = spec.about, spec.kind, record.sample, len(spec.param_names) - 1
+def parameter_terms(fit: Fit) -> list[Term]:
+    """Return the row of each parameter but sigma2."""
+    about, roles = fit.spec.about, fit.spec.roles
     lags = zip(about.regressors[len(about.x_names) :], about.lagged, strict=True)
-    terms = [
-        *(Term(_SLOPES, name) for name in about.x_names),
-        *(Term(_LAGS, name, "spatial lag", about.x_names[j]) for name, j in lags),
-        *(Term(_SPATIAL, name, _ROLES.get(role, role)) for name, role in spec.roles.items()),
-    ]
+    terms = [Term(_SLOPES, name) for name in about.x_names]
+    terms += [Term(_LAGS, name, "spatial lag", about.x_names[j]) for name, j in lags]
+    for name, role in roles.items():
+        place = [other for other in roles if roles[other] == role].index(name)
+        quantity = (about.kind.is_exponential, role, about.counts.get(role, 1), place)
+        section = _RANDOM if role == "random" else _SPATIAL
+        terms.append(Term(section, name, _ROLES.get(role, role), "", quantity if role in ("W", "M") else ()))
+    return terms
+
+
+def _own(fit: Fit) -> Column:
+    spec, record, terms = fit.spec, fit.record, parameter_terms(fit)
+    about, kind, sample, size = spec.about, spec.kind, record.sample, len(terms)
     frame = inference_frame(fit.params, fit.bse, fit.names, 0.05, fit.test_df).iloc[:size]
     effects = ", ".join(about.effects.fixed) or "none"
     facts: dict[str, Any] = {
@@ -118,17 +147,17 @@ def _own(fit: Fit) -> Column:
         "Fixed effects": effects,
         "Observations": int(fit.nobs),
         "Error variance": float(record.sigma2),
-        "Log-likelihood": float(record.llf),
-        **dict(zip(("AIC", "BIC"), map(float, fit.criteria), strict=True)),
     }
+    if not np.isnan(llf := fit.llf_at_hand()):
+        facts |= dict(zip(LIKELIHOOD, map(float, (llf, *fit.criteria)), strict=True))
     facts |= {f"{ABSORBED}{name}": "yes" for name in about.effects.absorbed}
     facts["Common factors"] = f"{sample['series']} series" if "series" in sample else None
-    facts["Random effects"] = "entity" if kind.is_random else None
+    facts["Random effects"] = "entity" if kind.is_random else "none"
     facts["Weighted by"] = about.settings.get("var_weights")
     if kind.is_panel:
         facts |= {"Units": sample["units"], "Periods": sample["periods"] - about.lags}
         facts |= {"Holes": sample.get("holes"), "Within R-squared": fit.rsquared_within()}
-    else:
+    if not (kind.is_panel and about.effects):
         facts["Pseudo R-squared"] = fit.prsquared()
     notes = [] if fit.converged else ["The fit did NOT converge, so these are not estimates."]
     notes += [
@@ -138,13 +167,9 @@ def _own(fit: Fit) -> Column:
         *record.covariance_notes,
         *record.notes,
     ]
-    basis = (
-        about.y_name,
-        fit.nobs,
-        ", ".join(about.effects.names) or "none",
-        record.estimator if kind.is_panel else None,
-    )
-    return Column(_figures(terms, frame.estimate, frame.std_err, frame.pvalue), facts, basis, notes)
+    column = Column(_figures(terms, frame.estimate, frame.std_err, frame.pvalue), facts, fit.basis, notes)
+    column.is_adjusted, column.warning = record.estimator == "m", fit.likelihood_warning
+    return column
 
 
 def _add_impacts(column: Column, fit: Fit, horizons: list[str], of: list[str] | None) -> None:
@@ -201,5 +226,7 @@ def _foreign(result: Any) -> Column:
     ):
         facts |= {"Estimator": facts["Model"], "Error variance": float(result.scale)}
         facts |= {"AIC": float(result.aic + 2), "BIC": float(result.bic + np.log(result.nobs))}
-        column.basis, column.recounted = (facts["Outcome"], facts["Observations"], "none", None), True
+        log_weights = float(np.log(np.broadcast_to(getattr(model, "weights", 1.0), model.endog.shape)).sum())
+        rows = rows_basis(facts["Outcome"], facts["Observations"], model.endog.var(), log_weights)
+        column.basis, column.recounted = (*rows, "plain", None), True
     return column

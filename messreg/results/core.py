@@ -11,7 +11,6 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
-from messreg._options import check_alpha, check_option
 from messreg._statsmodels.model import for_tables
 from messreg._storage import open_state, seal_state
 from messreg._typing import Array
@@ -19,12 +18,15 @@ from messreg.estimators.run import Run
 from messreg.inputs.new_data import NewData
 from messreg.results import (
     assumptions,
+    criteria,
     equivalent,
     first_stage,
     impacts,
+    intervals,
     likelihood_ratio,
     plots,
     rows,
+    spillovers,
     summary,
     tests,
 )
@@ -36,7 +38,6 @@ from messreg.results.tests import JTest
 from messreg.simulation.bootstrap import Bootstrap, bootstrap
 from messreg.specification import arguments, fitting, prediction
 from messreg.specification.holder import Holder
-from messreg.specification.intervals import score_intervals
 from messreg.specification.record import Fit, FitRecord
 from messreg.weights import Weights
 
@@ -58,7 +59,8 @@ class SpatialResults(LikelihoodModelResults):
     sigma2 : float
         The error variance.
     llf, aic, bic : float
-        NaN for an estimator that maximises no likelihood. The criteria count every entry of ``params``.
+        NaN for the GMM, robust and two-stage estimators, and with unobserved holes. The criteria count every
+        entry of ``params``. `select` compares them.
     nobs, df_model, df_resid : int
         ``df_model`` counts slopes and spatial and dynamic parameters; ``df_resid`` allows for fixed effects.
     """
@@ -108,18 +110,18 @@ class SpatialResults(LikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """The maximised log-likelihood."""
-        return self._kept.record.llf
+        """The log-likelihood. After "m" it is adjusted for the fixed effects, and computed on first use."""
+        return self._kept.llf
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return self._kept.criteria[0]
+        return criteria.criteria(self._kept)[0]
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return self._kept.criteria[1]
+        return criteria.criteria(self._kept)[1]
 
     def _labelled(self, name: str) -> Any:
         if self._kept.spec.observations is None:
@@ -160,18 +162,12 @@ class SpatialResults(LikelihoodModelResults):
     @property
     def rsquared_within(self) -> float:
         """1 − ε̂'ε̂ / TSS, with the sum of squares that the fixed effects leave of the outcome."""
-        if not (self._kept.spec.kind.is_panel or self._kept.spec.about.effects):
-            raise AttributeError(
-                "Only a panel model, or one with absorb, has an rsquared_within. See prsquared."
-            )
-        return self._kept.rsquared_within()
+        return criteria.rsquared_within(self._kept)
 
     @property
     def spectral_radius(self) -> float:
         """The spectral radius of a dynamic model's transition matrix: below 1, the process is stable."""
-        if not self._kept.spec.kind.is_dynamic:
-            raise AttributeError("Only a dynamic model has a spectral_radius.")
-        return self._kept.spectral_radius()
+        return criteria.spectral_radius(self._kept)
 
     @property
     def entity_effects(self) -> pd.Series | None:
@@ -207,6 +203,8 @@ class SpatialResults(LikelihoodModelResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        drop: str | Sequence[str] = (),
     ) -> Summary:
         """Summarise the fit.
 
@@ -218,6 +216,8 @@ class SpatialResults(LikelihoodModelResults):
             Other names for the regressors, or for all the parameters.
         alpha : float
             The significance level of the intervals.
+        drop : str or list of str
+            Rows to leave out, or terms such as ``"C(state)"`` with all their levels and spatial lags.
 
         Returns
         -------
@@ -225,7 +225,7 @@ class SpatialResults(LikelihoodModelResults):
             Its ``tables`` are the facts, the coefficients, the spatial and dynamic parameters, and
             ``sigma2``. It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summary.summary(self._fit, yname, xname, title, alpha)
+        return summary.summary(self._fit, yname, xname, title, alpha, drop)
 
     def summary2(
         self,
@@ -269,15 +269,7 @@ class SpatialResults(LikelihoodModelResults):
         ndarray
             A score interval may be lopsided, or infinite. It is NaN if the data reject the model.
         """
-        check_alpha(alpha)
-        method = ("score" if self._kept.record.is_closest else "wald") if method is None else method
-        check_option("method", method, ("wald", "score"))
-        if method == "wald":
-            limits = super().conf_int(alpha)
-        else:
-            limits, rejection = score_intervals(self._kept, alpha)
-            Run(cautions=[rejection] if rejection else []).warn()
-        return limits if cols is None else limits[np.atleast_1d(cols)]
+        return intervals.conf_int(self._fit, alpha, cols, method)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, as statsmodels does: ``t_test("alpha = 0")``."""
@@ -348,14 +340,15 @@ class SpatialResults(LikelihoodModelResults):
         Parameters
         ----------
         restricted : results
-            A fit of a model nested in this one, on the same rows and by the same estimator; for a
-            cross-section, also a fitted ``OLS``. The nesting of regressors and weights is not checked,
-            except in the common-factor test: of a model with errors only, against this one with the same
-            weights as ``W`` and ``durbin=True``.
+            A fit of a model nested in this one, on the same rows and by the same estimator; or a fitted
+            ``OLS``, with dummies for any fixed effects. A model with errors only is nested in one with the
+            same weights as ``W`` and ``durbin=True``: that is the common-factor test. Regressors or weights
+            that do not nest draw a warning; `select` compares such fits.
 
         Returns
         -------
         statistic, pvalue, df
+            Against a pooled model, the p-value of random effects allows for the bound at ``phi`` = 0.
         """
         return likelihood_ratio.compare_lr_test(self._fit, getattr(restricted, "_fit", restricted))
 
@@ -371,7 +364,8 @@ class SpatialResults(LikelihoodModelResults):
             The columns ``statistic``, ``df`` and ``pvalue``, and those of these rows that apply:
             ``spatial_error`` (correlation that remains); in a cross-section ``breusch_pagan``; in a panel
             ``serial``, ``variance_by_period``, ``variance_by_unit`` and, without period effects, Pesaran's
-            ``cd``.
+            ``cd``; with two-way effects ``common_factors`` (shocks that hit the units unequally); and in a
+            dynamic panel ``feedback`` (regressors that respond to earlier errors).
         """
         return assumptions.diagnostics(self._kept)
 
@@ -494,6 +488,61 @@ class SpatialResults(LikelihoodModelResults):
             For the long run of a static model or of an unstable process.
         """
         return impacts.impacts(self._fit, horizon, of)
+
+    def spillovers(
+        self, variable: str, source: Any, horizon: str = "short", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the effect on each unit of one more unit of a variable in some of them.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data, whose marginal effect is through every term that holds it, as with ``of``
+            in `impacts`; or else a regressor.
+        source : id or list of ids
+            The units in which it changes. Their own rows hold their own effect too.
+        horizon : {"short", "long"}
+            As for `impacts`.
+        alpha : float
+            The significance level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each unit, with the columns of the impacts' ``summary_frame`` and delta-method standard
+            errors. In a static panel the change is made in every period, and a unit's figure is its mean
+            over its periods.
+        """
+        return spillovers.spillovers(self._fit, variable, source, horizon, alpha)
+
+    def plot_spillovers(
+        self,
+        variable: str,
+        source: Any,
+        polygons: Any,
+        horizon: str = "short",
+        *,
+        ids: Any = None,
+        ax: Any = None,
+    ) -> Any:
+        """Map `spillovers`. The sources are hatched, and the colours are scaled to the other units.
+
+        Parameters
+        ----------
+        variable, source, horizon
+            As for `spillovers`.
+        polygons : GeoDataFrame or GeoSeries
+            The units' shapes, in any order. Those that are not in the sample are grey.
+        ids : str or array_like, optional
+            Their ids; by default the column named as the model's ``entity``, or else the index.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        return spillovers.plot_spillovers(self._fit, variable, source, polygons, horizon, ids, ax)
 
     def impulse_response(
         self,

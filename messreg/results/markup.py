@@ -34,6 +34,19 @@ _NUMBER = r"-?(?:\d+\.?\d*(?:e[+-]\d+)?|inf)"
 _ALIGN = {"l": "left", "c": "center", "r": "right"}
 
 
+class Figure(str):
+    """A number as it is printed, which remembers its ``value``."""
+
+    value: float
+
+    @classmethod
+    def of(cls, text: str, value: float) -> Figure:
+        """Return the text, with its value."""
+        figure = cls(text)
+        figure.value = value
+        return figure
+
+
 def escape_latex(text: str) -> str:
     """Return text that LaTeX prints as it is."""
     return _SPECIAL.sub(lambda match: _LATEX[match.group()], text)

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from messreg._options import check_term
 from messreg.inputs.kernel_function import kernel_name
 from messreg.results import assumptions, tests
+from messreg.results.comparison_columns import parameter_terms
 from messreg.results.first_stage import instrument_notes
 from messreg.results.inference import inference_frame
 from messreg.results.tables import FrameSummary, Summary, estimate_tables, fact_rows, facts_table, number
@@ -76,9 +78,9 @@ def _fit_facts(fit: Fit) -> list[Fact]:
         facts.append(("Within R-squared:", f"{within:.4f}"))
     if "sigma2" not in fit.names:
         facts.append(("Error variance:", number(fit.record.sigma2)))
-    if not np.isnan(fit.record.llf):
+    if not np.isnan(fit.llf_at_hand()):
         aic, bic = fit.criteria
-        criteria = {"Log-Likelihood:": fit.record.llf, "AIC:": aic, "BIC:": bic}
+        criteria = {"Log-Likelihood:": fit.llf, "AIC:": aic, "BIC:": bic}
         facts += [(label, f"{value:.3f}") for label, value in criteria.items()]
     if fit.converged and j_test is not None and j_test[1]:
         test = tests.j_test(fit)
@@ -95,7 +97,7 @@ def notes(fit: Fit, alpha: float) -> list[str]:
         notes.append(score_intervals(fit, alpha)[1] or "The intervals are score intervals.")
     notes += filter(None, [fit.superseded])
     notes += record.warnings
-    notes += [*filter(None, [fit.estimator.note]), *assumptions.notes(fit)]
+    notes += [*filter(None, [fit.estimator.note, fit.likelihood_warning]), *assumptions.notes(fit)]
     if spec.kind.is_dynamic and fit.spectral_radius() >= 1:
         notes.append(
             f"The fitted process is unstable (spectral radius {fit.spectral_radius():.3f}), so it has no "
@@ -144,27 +146,39 @@ def _parameter_frame(fit: Fit, xname: Sequence[str] | None, alpha: float) -> pd.
     return frame
 
 
+def _dropped(fit: Fit, labels: pd.Index, drop: str | Sequence[str]) -> tuple[list[bool], list[str]]:
+    """Return which parameters are left out, and the note that says so."""
+    aliases = [term.aliases for term in parameter_terms(fit)] + [["sigma2"]]
+    aliases = [[label, *names] for label, names in zip(labels, aliases, strict=False)]
+    known = list(dict.fromkeys(name for names in aliases for name in names))
+    drop = [check_term("row for drop", name, known) for name in ([drop] if isinstance(drop, str) else drop)]
+    hidden = [any(name in drop for name in names) for names in aliases]
+    if all(hidden):
+        raise ValueError("drop leaves no row to show.")
+    return hidden, [f"Estimated but not shown: {', '.join(drop)}."] * bool(drop)
+
+
 def summary(
     fit: Fit,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    drop: str | Sequence[str] = (),
 ) -> Summary:
     """Summarise the fit."""
     frame, k = _parameter_frame(fit, xname, alpha), len(fit.spec.about.regressors)
     last = len(fit.spec.param_names) - 1 - fit.spec.kind.is_random
-    parts = [
-        frame.iloc[:k],
-        frame.iloc[k:last].rename_axis("Dynamic, spatial" if fit.spec.kind.is_dynamic else "Spatial"),
-        frame.iloc[last:].rename_axis("Error variance"),
-    ]
+    hidden, note = _dropped(fit, frame.index, drop)
+    section = np.where(hidden, -1, np.digitize(np.arange(len(frame)), [k, last]))
+    headings = [None, "Dynamic, spatial" if fit.spec.kind.is_dynamic else "Spatial", "Error variance"]
+    parts = [frame[section == j].rename_axis(heading) for j, heading in enumerate(headings)]
     tables = estimate_tables(
-        [part for part in parts if len(part)], alpha, fit.use_t, variance="sigma2" in fit.names
+        [part for part in parts if len(part)], alpha, fit.use_t, variance=not parts[-1].empty
     )
     width = len(tables[0].as_text().partition("\n")[0])
     head = facts_table(_facts(fit, yname), title or f"{fit.spec.kind.name} Regression Results", width)
-    return Summary([head, *tables], notes(fit, alpha))
+    return Summary([head, *tables], [*notes(fit, alpha), *note])
 
 
 def summary2(

@@ -108,7 +108,7 @@ def changes(spec: Specification, of: Any = None, horizon: str | None = None) -> 
         names = [check_term("column for of", name, columns(spec)) for name in names]
     if of is None or formula is None:
         slopes = {name: {spec.about.x_names.index(name): np.ones(1)} for name in names}
-        return _collect(spec, slopes, _entangled(spec))
+        return _collect(spec, slopes, _entangled_notes(spec))
     cautions: list[str] = []
     slopes, rows = {}, spec.data.sample.rows[spec.fitted][spec.complete]
     places = [formula.columns.index(name) for name in spec.about.x_names]
@@ -167,11 +167,11 @@ def _held_fixed(spec: Specification, name: Any, rows: Array) -> list[str]:
     return []
 
 
-def _entangled(spec: Specification) -> list[str]:
-    """Name the regressors that cannot change alone: those of x and I(x**2), of x:z, or of a spline."""
-    formula, entangled, sources = spec.formula, [], set()
+def entangled(spec: Specification) -> tuple[list[str], set[Any]]:
+    """Return the regressors that cannot change alone, as in x + I(x**2) or x:z, and the columns they read."""
+    formula, found, sources = spec.formula, [], set()
     if formula is None:
-        return []
+        return [], set()
     reads = {term: formula.reads(term) for term in formula.terms}
     for term, names in formula.terms.items():
         # Two ratios to one deflator can each change alone.
@@ -182,12 +182,17 @@ def _entangled(spec: Specification) -> list[str]:
         )
         is_basis = len(names) > 1 and re.match(r"(bs|cr|cc|cs|te|poly)\(", term)
         if shares or is_basis or (":" in term and len(reads[term]) > 1):
-            entangled += [name for name in names if name in spec.about.x_names]
+            found += [name for name in names if name in spec.about.x_names]
             sources |= reads[term]
-    if not entangled:
+    return found, sources
+
+
+def _entangled_notes(spec: Specification) -> list[str]:
+    names, sources = entangled(spec)
+    if not names:
         return []
     return [
-        f"In an interaction, a power or a spline ({some(entangled, 8)}), each impact is that of the column "
+        f"In an interaction, a power or a spline ({some(names, 8)}), each impact is that of the column "
         "alone, with the others held fixed. For a variable's whole effect, use "
         f"impacts(of={sorted(sources, key=str)})."
     ]

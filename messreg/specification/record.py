@@ -13,15 +13,22 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from messreg._storage import FORMAT_VERSION
 from messreg._typing import Array
 from messreg._warnings import warn
+from messreg.estimators import adjusted_likelihood
 from messreg.estimators.catalog import Estimator
 from messreg.estimators.run import Run
 from messreg.postestimation.multipliers import spectral_radius
 from messreg.postestimation.process import Process
 from messreg.specification.core import Specification
+from messreg.specification.likelihood import to_point
 
 _SUPERSEDED = (
     "These estimates were saved by messreg {}, {}. Fit the model again, as with res.model.fit({!r})."
 )
+
+
+def rows_basis(outcome: str, nobs: int, variance: float, log_weights: float) -> tuple[Any, ...]:
+    """Return what tells one sample from another, whatever the order of its rows."""
+    return outcome, nobs, f"{variance:.7g}", round(log_weights, 5)
 
 
 @dataclass(frozen=True)
@@ -171,10 +178,70 @@ class Fit:
         return self.df_resid if self.use_t else None
 
     @property
+    def likelihood_kind(self) -> str | None:
+        """Whose likelihood `llf` is: the estimator's name, "plain" without fixed effects, or None."""
+        record = self.record
+        has_adjusted = record.estimator == "m" and not record.sample.get("holes")
+        if not (has_adjusted or self.estimator.is_likelihood or np.isfinite(record.llf)):
+            return None
+        return record.estimator if self.spec.about.effects else "plain"
+
+    @property
+    def log_weights(self) -> float:
+        """Σ log w, for the variance weights."""
+        return self.record.sample.get("var_weights", [0.0])[-1]
+
+    @property
+    def basis(self) -> tuple[Any, ...]:
+        """What two fits must share for their likelihoods to compare, as far as is known without the data."""
+        about, sample = self.spec.about, self.record.sample
+        # The common factors' series follow the regressors and the lags.
+        series = (frozenset(about.x_names), about.lags) if about.effects.common_factors else None
+        effects = (frozenset(about.effects.names), sample["absorbed"], series) if about.effects else None
+        rows = rows_basis(about.y_name, self.nobs, sample["outcome"][1], self.log_weights)
+        return *rows, self.likelihood_kind, effects
+
+    @property
+    def _lacks_llf(self) -> bool:
+        """Whether the likelihood of "m" has yet to be computed, and can be."""
+        is_due = self.record.estimator == "m" and self.likelihood_kind and "llf" not in self.record.derived
+        return bool(is_due and self.converged and not self.superseded and self.spec.observations is not None)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, or NaN. That of "m" is computed when it is first asked for."""
+        if self._lacks_llf:
+            problem, run = self.spec.problem, self.run()
+            point = to_point(self.spec, self.params)
+            self.record.derived["llf"] = adjusted_likelihood.loglike(problem, point, run)
+            problem.release()
+            run.warn()
+        return self.record.derived.get("llf", self.record.llf)
+
+    def llf_at_hand(self) -> float:
+        """Return `llf` for a table; NaN where that would add much to the time of the fit."""
+        return np.nan if self._lacks_llf and not adjusted_likelihood.is_cheap(self.spec.problem) else self.llf
+
+    @property
     def criteria(self) -> tuple[float, float]:
-        """Akaike's and the Bayesian information criterion."""
-        size, deviance = len(self.params), -2 * self.record.llf
-        return deviance + 2 * size, deviance + np.log(self.nobs) * size
+        """AIC = −2ℓ + 2k and BIC = −2ℓ + k log N, where for "m" N is what the fixed effects leave."""
+        size, deviance = len(self.params), -2 * self.llf
+        rows = self.nobs - self.record.sample["absorbed"] * (self.likelihood_kind == "m")
+        return deviance + 2 * size, deviance + np.log(rows) * size
+
+    @property
+    def likelihood_warning(self) -> str | None:
+        """Why this likelihood misleads a comparison of models, if it does."""
+        effects = self.spec.about.effects
+        # Unit effects alone inflate a static ratio by T/(T − 1), which matters up to four periods.
+        is_short = 4 * self.record.sample["absorbed"] >= self.nobs
+        if not (self.estimator.is_likelihood and (effects.time or effects.absorbed or is_short)):
+            return None
+        return (
+            f"The likelihood of {self.estimator.name!r} counts what the fixed effects take up as data, so "
+            "its AIC, BIC and likelihood ratios can favour the wrong model. Compare fits by 'm', with "
+            "messreg.select."
+        )
 
     def process(self) -> Process:
         """Return the fitted process."""
@@ -248,6 +315,7 @@ class Fit:
         if self.spec.observations is not None:
             self.prsquared()
             self.rsquared_within()
+            self.llf_at_hand()
             if kind.is_dynamic:
                 self.spectral_radius()
             if kind.is_exponential:

@@ -7,6 +7,14 @@ import numpy as np
 from messreg._typing import Array
 from messreg.inputs.new_data import places_by_id
 from messreg.specification.core import Specification
+from messreg.specification.nesting import drawn_effects
+
+OTHER_WEIGHTS = (
+    "The two fits have different var_weights, so their likelihoods do not compare. Give both the same."
+)
+_FIRST_WAVES = (
+    " A model has no equation for as many first periods as it has lags: cut the other's data to match."
+)
 
 
 def matching_rows(first: Specification, second: Specification) -> Array:
@@ -26,9 +34,34 @@ def matching_rows(first: Specification, second: Specification) -> Array:
         raise ValueError(
             f"The two fits are of different rows ({first.complete.sum():,} and {second.complete.sum():,}), "
             "or label them differently. Fit both to the rows that have all the variables of both, with the "
-            "same ids."
+            "same ids." + _FIRST_WAVES * (first.about.lags != second.about.lags)
         )
     if not np.allclose(first.rows.y[rows], second.rows.y, rtol=1e-10, atol=0, equal_nan=True):
         names = " and ".join(dict.fromkeys(repr(spec.about.y_name) for spec in (first, second)))
         raise ValueError(f"The two fits have different outcomes, {names}. Fit both to the same one.")
+    return rows
+
+
+def comparable_rows(first: Specification, second: Specification) -> Array:
+    """Return the same in the order of the two problems; or say why their likelihoods do not compare."""
+    rows = matching_rows(first, second)
+    ours, theirs = (spec.system.error.weigh(np.ones(len(rows))) for spec in (first, second))
+    if not np.allclose(ours[rows], theirs, rtol=1e-10, atol=0):
+        raise ValueError(OTHER_WEIGHTS)
+    places = np.empty_like(rows)
+    places[first.problem_order] = np.arange(len(rows))
+    rows, effects = places[rows[second.problem_order]], second.problem.effects
+    drawn = drawn_effects(first.problem.effects)[rows]
+    left, size = (np.linalg.norm(block, axis=0) for block in (effects.centre(drawn), drawn))
+    if first.problem.df != second.problem.df or (left > 1e-7 * size).any():
+        names = [" and ".join(spec.about.effects.names) or "none" for spec in (first, second)]
+        if names[0] == names[1] and first.about.effects.common_factors:
+            raise ValueError(
+                "The two fits have different common factors, since those follow the regressors and the lags. "
+                "Give both the same, or test the regressors with wald_test."
+            )
+        raise ValueError(
+            f"The two fits have different fixed effects ({names[0]}, against {names[1]}), so their "
+            "likelihoods do not compare. Give both the same; hausman tests whether the effects matter."
+        )
     return rows

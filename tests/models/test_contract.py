@@ -4,6 +4,7 @@ import copy
 import inspect
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -130,10 +131,13 @@ def test_fixed_effects(example, effects):
 
 def test_likelihood_figures(example, res):
     if example.is_panel:
-        assert np.isnan([res.llf, res.aic, res.bic]).all()
+        assert np.isfinite([res.llf, res.aic, res.bic]).all()
         res = example.fit("cqml" if example.is_dynamic else "qml")
     assert_allclose(res.llf, res.model.loglike(res.params))
-    assert_allclose([res.aic, res.bic], -2 * res.llf + len(res.params) * np.array([2, np.log(res.nobs)]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The likelihood of")
+        criteria = [res.aic, res.bic]
+    assert_allclose(criteria, -2 * res.llf + len(res.params) * np.array([2, np.log(res.nobs)]))
     assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-5)
     assert_allclose(res.model.information(res.params), -res.model.hessian(res.params))
 
@@ -276,7 +280,7 @@ def _call_every_method(res):
     first = f"{res.params.index[0]} = 0"
     arguments = {"t_test": [first], "f_test": [first], "wald_test": [first], "t_test_pairwise": ["x"]}
     arguments |= {"compare_lr_test": [res], "save": [io.BytesIO()], "get_robustcov_results": [res.cov_type]}
-    arguments["nonlinear"] = [lambda params: params.iloc[0]]
+    arguments |= {"nonlinear": [lambda params: params.iloc[0]], "spillovers": ["x", res.model.entity[0]]}
     refused = set()
     for key in set(dir(res)) - {"bootstrap", "initialize", "load", "remove_data"}:
         method = None if key.startswith(("_", "plot")) else getattr(res, key, None)
@@ -328,7 +332,8 @@ def test_likelihood_ratio():
     assert df == 2 and statistic > 0
     panel = EXAMPLES["FEMESSPanel"]
     dummies, res = smf.ols("y ~ x + z + C(id) + C(year)", panel.data).fit(), panel.fit("qml")
-    assert_allclose(res.compare_lr_test(dummies)[::2], [2 * (res.llf - dummies.llf), 2])
+    with pytest.warns(UserWarning, match="Compare fits by 'm'"):
+        assert_allclose(res.compare_lr_test(dummies)[::2], [2 * (res.llf - dummies.llf), 2])
 
 
 def test_likelihood_ratios_that_mean_nothing_are_refused():

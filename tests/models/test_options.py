@@ -31,7 +31,8 @@ def test_unit_effects_do_not_nest_period_effects():
     entity, time, both = (example.but(effects=kind).fit("qml") for kind in ("entity", "time", "both"))
     with pytest.raises(ValueError, match="not nested"):
         entity.compare_lr_test(time)
-    assert both.compare_lr_test(entity)[2] == 3
+    with pytest.warns(UserWarning, match="Compare fits by 'm'"):
+        assert both.compare_lr_test(entity)[2] == 3
 
 
 def test_monte_carlo_takes_every_keyword_of_fit():

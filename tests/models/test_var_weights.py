@@ -74,7 +74,9 @@ def test_the_weights_scale_changes_only_sigma2(name, terms, keywords):
         assert other.sigma2 == pytest.approx(1e9 * one.sigma2) and other.prsquared == pytest.approx(
             one.prsquared
         )
-        assert_allclose(other.llf, one.llf)
+        # The likelihood of "m" has every row's weight, but sigma2 only for the rows that the effects leave.
+        absorbed = (one.nobs - one.df_resid - len(one.params) + 1) * (estimator == "m")
+        assert_allclose(other.llf, one.llf + absorbed / 2 * np.log(1e9))
 
 
 @pytest.mark.parametrize("estimator", ["qml", "gmm", "robust_m", "robust_gmm", "2sls"])

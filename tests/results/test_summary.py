@@ -34,7 +34,7 @@ def test_facts(name, example, res):
     text = words(res.summary())
     for fact in (f"Model: {name}", f"Covariance Type: {res.cov_type}", f"No. Observations: {res.nobs}"):
         assert fact in text and fact in words(res.summary2())
-    assert ("Log-Likelihood" in text) == ("AIC" in text) == (not example.is_panel)
+    assert f"Log-Likelihood: {res.llf:.3f}" in text and f"AIC: {res.aic:.3f}" in text
     assert "nan" not in text.lower()
     assert ("No. Units: 48" in text) == example.is_panel
     assert ("No. Waves: 6" in text) == example.is_dynamic
