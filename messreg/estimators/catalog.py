@@ -145,23 +145,23 @@ def _bounded(row: Estimator) -> Estimator:
     )
 
 
-def _two_stage(serves: str, default: str) -> Estimator:
+def _two_stage(serves: str, *names: str) -> Estimator:
     """Return the row of two-stage least squares, whose covariances differ in what they assume of errors."""
-    covariances = [
-        Covariance(name, partial(inference.covariance, assumption=kind), note, keys, allows=allows)
+    covariances = {
+        name: Covariance(name, partial(inference.covariance, assumption=kind), note, keys, allows=allows)
         for name, kind, note, keys, allows in (
             ("robust", dependence.Independent, _UNEQUAL, (), _VARIANCES),
             ("nonrobust", dependence.Identical, _IDENTICAL, (), ()),
             ("cluster", dependence.Clustered, _GROUPED, ("groups",), _SERIAL),
             ("hac", dependence.Nearby, _NEARBY, ("coords", "cutoff", "longlat"), (*_SERIAL, "space")),
         )
-    ]
+    }
     return Estimator(
         "2sls",
         "2SLS",
         serves,
         two_stage.two_stage,
-        tuple(sorted(covariances, key=lambda covariance: covariance.name != default)),
+        tuple(covariances[name] for name in names),
         has_sigma2=False,
         check=two_stage.check_model,
         takes_instruments=True,
@@ -257,8 +257,9 @@ CATALOG = (
         check=full_likelihood.check_model,
         note=_FULL,
     ),
-    _two_stage("cross_section -similarity -unobserved", "robust"),
-    _two_stage("static_panel -unobserved -random", "cluster"),
+    _two_stage("cross_section -similarity -unobserved", "robust", "nonrobust", "cluster", "hac"),
+    _two_stage("static_panel -unobserved -random", "cluster", "robust", "nonrobust", "hac"),
+    _two_stage("dynamic_panel -unobserved -lags -common_factors", "cluster"),
 )
 
 

@@ -48,26 +48,32 @@ class CovarianceColumns:
             options.update(coords=self._points(options["coords"], longlat), cutoff=float(cutoff))
         return options
 
-    def _groups(self, given: Any) -> Array:
-        codes, labels = self._column(given, "groups").factorize()
-        sample, unit = self.data.sample, self.data.sample.unit[self.order]
-        if len(labels) < 2:
+    def _groups(self, given: Any) -> list[tuple[Array, pd.Index]]:
+        """Return each row's code, and the codes' labels, for each of one or two ways of clustering."""
+        columns = _as_columns(given)
+        if not pd.api.types.is_list_like(columns) or len(columns) > 2:
+            if columns is not given or (isinstance(given, list | tuple) and len(given) == 3):
+                raise ValueError("groups takes one column, or two for clustering in two ways.")
+            columns = [given]
+        ways = [self._column(part, "groups").factorize() for part in columns]
+        if min((len(labels) for _, labels in ways), default=0) < 2:
             raise ValueError("groups has one value in all the rows used. Clustered errors need many groups.")
-        group = np.empty(len(sample.units), dtype=int)
-        group[unit] = codes
-        if (split := group[unit] != codes).any():
+        if all(len(split := self._split_units(codes)) for codes, _ in ways):
             raise ValueError(
-                f"groups puts the rows of {some(sample.units[np.unique(unit[split])])} in different groups, "
-                "but a unit's errors are correlated over time. Use groups of whole units; for correlation "
-                "between neighbours, there is also cov_type='hac'."
+                f"groups puts the rows of {some(split)} in different groups, but a unit's errors are "
+                "correlated over time. Use groups of whole units, alone or as one of two ways: "
+                "{'groups': ['state', 'year']}."
             )
-        return codes
+        return ways
+
+    def _split_units(self, codes: Array) -> pd.Index:
+        units, unit = self.data.sample.units, self.data.sample.unit[self.order]
+        group = np.empty(len(units), dtype=int)
+        group[unit] = codes
+        return units[np.unique(unit[group[unit] != codes])]
 
     def _points(self, given: Any, longlat: bool) -> Points:
-        if isinstance(given, pd.DataFrame):
-            given = [given.iloc[:, j] for j in range(given.shape[1])]
-        elif pd.api.types.is_list_like(given) and len(given) > 3 and np.ndim(given) == 2:
-            given = list(np.asarray(given).T)
+        given = _as_columns(given)
         if not pd.api.types.is_list_like(given) or not 1 <= len(given) <= 3:
             raise ValueError(f"coords must be a list of columns, or a table of their values, as in {_HAC}.")
         columns = [self._column(part, "coords") for part in given]
@@ -105,6 +111,8 @@ class CovarianceColumns:
             return data.columns[name]
         if name == keys.get("entity"):
             return sample.units[sample.unit]
+        if name == keys.get("time") and sample.periods is not None:
+            return sample.periods[sample.period]
         frame = next((frame for frame in self.frames if name in frame), None)
         if frame is None and name not in data.index.names:
             known = dict.fromkeys([*data.columns, *(column for frame in self.frames for column in frame)])
@@ -115,6 +123,15 @@ class CovarianceColumns:
             )
         data.columns[name] = row_values(name, keyword, data.index, frame)[sample.rows]
         return data.columns[name]
+
+
+def _as_columns(given: Any) -> Any:
+    """Return a table as a list of its columns, and anything else as it is."""
+    if isinstance(given, pd.DataFrame):
+        return [given.iloc[:, j] for j in range(given.shape[1])]
+    if pd.api.types.is_list_like(given) and len(given) > 3 and np.ndim(given) == 2:
+        return list(np.asarray(given).T)
+    return given
 
 
 def described(given: Mapping[str, Any]) -> dict[str, Any]:

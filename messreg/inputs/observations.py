@@ -38,9 +38,11 @@ class Description:
     counts : dict
         The number of matrices for each keyword that was given weights.
     endogenous : list of int
-        The places in ``regressors`` of the endogenous ones.
+        The places in ``regressors`` of those that need instruments.
+    predetermined : list of int
+        Those of these places whose regressors respond only to earlier errors.
     instruments : list of str
-        The terms that give the outside instruments.
+        What gives their instruments: the outside terms, and the past of each predetermined regressor.
     """
 
     kind: Kind
@@ -56,6 +58,7 @@ class Description:
     counts: dict[str, int]
     unused: list[tuple[list[str], list[float]]]
     endogenous: list[int] = field(default_factory=list)
+    predetermined: list[int] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
 
     @cached_property

@@ -12,6 +12,8 @@ from messreg.inputs.sample import Sample
 # So many rows are enough to recognise a column.
 _FEW_ROWS = 2000
 _LONGEST_LAG = 4
+# With more regressors than this, the search for a hidden lag would slow the fit.
+_MOST_COLUMNS = 50
 # A lag may have been rounded, by up to this share of the outcome's change from period to period.
 _ROUNDING = 0.01
 
@@ -38,16 +40,47 @@ def period_dummies(x: Array, period: Array) -> list[int]:
     return single if len(single) >= max(2, free / 2) else []
 
 
-def own_lags(x: Array, y: Array, sample: Sample, by_unit: bool) -> Iterator[tuple[int, int]]:
-    """Yield each column that is the outcome of some periods before, on any scale, with that number."""
+def _earlier(sample: Sample, by_unit: bool, rows: Array, lag: int) -> tuple[Array, Array]:
+    """Return the row of the same unit some periods before each of ``rows``, and whether there is one."""
     units, periods = len(sample.units), int(sample.period.max()) + 1
     # The rows are sorted by this key.
     key = sample.unit * periods + sample.period if by_unit else sample.period * units + sample.unit
+    wanted = key[rows] - lag * (1 if by_unit else units)
+    before = np.searchsorted(key, wanted)
+    return before, (key[before] == wanted) & (sample.period[rows] >= lag)
+
+
+def hidden_lag(x: Array, y: Array, sample: Sample, by_unit: bool) -> list[int]:
+    """Return the columns of X_t that give Δy_{t−1} exactly, with X_{t−1}, X_{t−2} and the outcome before.
+
+    An error-correction term y_{t−1} − b x_{t−1} does, whether the outcome is a level or a change.
+    """
+    k, rows = x.shape[1], _few(len(y))
+    found = [_earlier(sample, by_unit, rows, lag) for lag in (1, 2)]
+    path = [rows, *(before for before, _ in found)]
+    whole = np.column_stack([*(x[at] for at in path), np.ones(len(rows)), y[path[2]], y[path[1]]])
+    whole = whole[found[0][1] & found[1][1] & ~np.isnan(whole).any(axis=1)]
+    if not k or k > _MOST_COLUMNS or len(whole) < 2 * whole.shape[1]:
+        return []
+    whole[:, -1] -= whole[:, -2]
+    # Cross-products would lose the digits that tell an identity from a good fit.
+    triangle = np.asarray(np.linalg.qr(whole / (np.linalg.norm(whole, axis=0) + 1e-300), mode="r"))
+
+    def left(without: list[int]) -> float:
+        columns, target = np.delete(triangle[:, :-1], without, axis=1), triangle[:, -1]
+        return float(np.linalg.norm(target - columns @ np.linalg.lstsq(columns, target, rcond=1e-10)[0]))
+
+    limit = _ROUNDING * left(list(range(k)))
+    if limit < 1e-9 or left([]) > limit:
+        return []
+    return [j for j in range(k) if left([j]) > limit]
+
+
+def own_lags(x: Array, y: Array, sample: Sample, by_unit: bool) -> Iterator[tuple[int, int]]:
+    """Yield each column that is the outcome of some periods before, on any scale, with that number."""
     few = _few(len(y))
-    for lag in range(1, min(_LONGEST_LAG + 1, periods)):
-        wanted = key[few] - lag * (1 if by_unit else units)
-        before = np.searchsorted(key, wanted)
-        paired = (key[before] == wanted) & (sample.period[few] >= lag)
+    for lag in range(1, min(_LONGEST_LAG, int(sample.period.max())) + 1):
+        before, paired = _earlier(sample, by_unit, few, lag)
         paired &= ~np.isnan(y[few] + y[before] + x[few].sum(axis=1))
         if paired.sum() < 5:
             continue

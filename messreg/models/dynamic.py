@@ -23,6 +23,9 @@ class _DynamicPanel(PanelModel):
         lags: int = 1,
         durbin: Any = False,
         W_durbin: Any = None,
+        predetermined: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         effects: str = "entity",
         absorb: Any = None,
         common_factors: bool = False,
@@ -33,11 +36,6 @@ class _DynamicPanel(PanelModel):
         holes: str | None = None,
         **unknown: Any,
     ) -> None:
-        if unknown.keys() & {"endogenous", "instruments"}:
-            raise TypeError(
-                f"{self._kind.name} takes no endogenous or instruments: its regressors must be strictly "
-                "exogenous. The cross-sections and the static panels take them."
-            )
         check_count("lags", lags, 1)
         check_option("value of effects", effects, ("entity", "both"))
         if holes == "absent":
@@ -59,7 +57,28 @@ class _DynamicPanel(PanelModel):
             absorb=absorb,
             common_factors=common_factors,
             var_weights=var_weights,
+            predetermined=predetermined,
+            endogenous=endogenous,
+            instruments=instruments,
         )
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        keywords, places = super()._get_init_kwds(), self._specification.about.predetermined
+        if places:
+            others = [j for j in keywords["endogenous"] if j not in places]
+            keywords.update(predetermined=list(places), endogenous=others)
+        return keywords
+
+    @property
+    def predetermined(self) -> list[str]:
+        """The names of the predetermined regressors, with their Durbin lags."""
+        about = self._specification.about
+        return [about.regressors[j] for j in about.predetermined]
+
+    @property
+    def endogenous(self) -> list[str]:
+        """The names of the endogenous regressors, with their Durbin lags."""
+        return [name for name in super().endogenous if name not in self.predetermined]
 
     @property
     def lags(self) -> int:
@@ -88,6 +107,13 @@ _PARAMETERS = f"""
         The regressors whose spatial lags join the model, as ``W_<name>``.
     W_durbin : weights, optional
         One matrix that lags the regressors in place of ``W``: all of them, unless ``durbin`` names some.
+    predetermined : list of str, optional
+        The regressors that may respond to earlier outcomes, but not to this period's. Their own past
+        instruments them, and their Durbin lags.
+    endogenous : list of str, optional
+        The regressors that may respond to this period's outcome too. Each needs one of ``instruments``.
+    instruments : list of str or array_like, optional
+        Columns, formula terms or values, which are unrelated to the errors of every period.
     effects : {{"entity", "both"}}
         Unit effects, or unit and period effects.
 {ABSORB}{COMMON_FACTORS}{VAR_WEIGHTS}    entity, time : str or array_like, optional
@@ -106,6 +132,10 @@ _PARAMETERS = f"""
     ``m``, with ``qml`` or ``cluster``, and ``robust_m``.
     So do ``absorb``, ``var_weights``, ``common_factors`` and more ``lags``, with ``cluster`` alone.
     ``cqml`` is the conditional likelihood, which is biased in short panels.
+
+    All those need regressors that never respond to the outcome. With ``predetermined``, ``endogenous`` or
+    ``instruments`` the only estimator is ``2sls``, on forward deviations, with ``cluster``. It takes four
+    waves or more, one lag, and no ``M``, holes or common factors.
 """
 
 

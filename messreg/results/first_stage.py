@@ -11,12 +11,15 @@ _WEAK = 10
 
 
 def first_stage(fit: Fit) -> pd.DataFrame:
-    """Return the strength of the instruments for each endogenous regressor and spatial lag."""
+    """Return the strength of the instruments for each regressor and lag of the outcome that needs them."""
     about = fit.spec.about
     if fit.record.first_stage is None:
         raise AttributeError("Only a fit by the estimator '2sls' that converged has a first_stage.")
-    count = about.counts.get("W", 0)
-    lags = [f"W{j + 1 if count > 1 else ''}_{about.y_name}" for j in range(count)]
+    past = f"lag({about.y_name})"
+    lags = [past] * about.lags
+    for key, lagged in (("W", about.y_name), ("W_lag", past)):
+        count = about.counts.get(key, 0)
+        lags += [f"W{j + 1 if count > 1 else ''}_{lagged}" for j in range(count)]
     names = pd.Index([*(about.regressors[j] for j in about.endogenous), *lags], name="endogenous")
     return pd.DataFrame(fit.record.first_stage, names, ["partial_rsquared", "f", "conditional_f"], float)
 
@@ -26,8 +29,12 @@ def instrument_notes(fit: Fit) -> list[str]:
     if not fit.record.first_stage:
         return []
     table, about = first_stage(fit), fit.spec.about
-    sources = ", ".join(["the exogenous regressors", *about.instruments])
-    has_lags = "W" in about.counts or max(about.endogenous) >= len(about.x_names)
+    sources = ", ".join(
+        ["the exogenous regressors", *about.instruments, *[f"the past of {about.y_name}"] * about.lags]
+    )
+    has_lags = bool({"W", "W_lag"} & set(about.counts)) or max(about.endogenous, default=-1) >= len(
+        about.x_names
+    )
     notes = [
         f"Instrumented: {', '.join(table.index)}. Instruments: {sources}"
         f"{', and their first two spatial lags' * has_lags}."

@@ -29,7 +29,7 @@ from messreg.operators.filters import Family
 from messreg.specification.core import Specification
 from messreg.specification.endogeneity import choose_instruments
 from messreg.specification.holes import fill
-from messreg.specification.regressors import choose_regressors
+from messreg.specification.regressors import check_own_lags, choose_regressors
 from messreg.weights.ids import is_row_numbers, some
 
 # From this many units on, putting neighbours close in memory repays its cost.
@@ -54,6 +54,7 @@ def specify(
     settings: dict[str, Any] | None = None,
     traits: Array | None = None,
     *,
+    predetermined: Any = None,
     endogenous: Any = None,
     instruments: Any = None,
     absorb: Any = None,
@@ -68,11 +69,13 @@ def specify(
     outside = read_instruments(instruments, table, ids if kind.is_panel else None)
     table = table if outside is None else table.with_early(outside.early)
     if settings.get("holes") == "unobserved":
-        if outside is not None or np.size(() if endogenous is None else endogenous):
+        if outside is not None or any(
+            np.size(given) for given in (endogenous, predetermined) if given is not None
+        ):
             raise ValueError(
                 "Two-stage least squares takes no unobserved holes: it would need the missing neighbours' "
-                "outcomes and instruments. Keep the units or periods that are complete; or pass "
-                "holes='absent', if those units did not exist then."
+                "outcomes and instruments. Keep the units or periods that are complete"
+                + ("." if kind.is_dynamic else "; or pass holes='absent', if those units did not exist then.")
             )
         table = table.with_all_regressors()
     extras = [] if traits is None else [(traits, settings["similarity"])]
@@ -134,7 +137,8 @@ def specify(
     # A shallow copy costs nothing, and keeps its rows when the user sorts the data in place.
     spec.frame = None if table.frame is None else pd.DataFrame(table.frame).copy(deep=False)
     choose_regressors(spec, durbin)
-    choose_instruments(spec, endogenous, outside)
+    choose_instruments(spec, endogenous, predetermined, outside)
+    check_own_lags(spec)
     _check_distinct(spec)
     _check_identified(spec)
     return spec

@@ -1,4 +1,4 @@
-"""Settle which regressors are endogenous, and which of the outside instruments add something."""
+"""Settle which regressors are endogenous or predetermined, and which outside instruments add something."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from messreg._warnings import warn
+from messreg.estimators.instrumental.equations import check_forward
 from messreg.estimators.instrumental.given import Instruments
 from messreg.estimators.problem import Problem
 from messreg.inputs.design import dependence, named_columns
+from messreg.inputs.formulas.lags import supplied
 from messreg.inputs.formulas.text import is_lag
 from messreg.inputs.instruments import Outside
 from messreg.weights.ids import some
@@ -20,26 +22,84 @@ if TYPE_CHECKING:
     from messreg.specification.core import Specification
 
 
-def choose_instruments(spec: Specification, endogenous: Any, outside: Outside | None) -> None:
-    """Record the endogenous regressors and their instruments, or say why they give no estimate."""
-    about, own = spec.about, _own_endogenous(spec, endogenous)
-    if not own and outside is None:
+def choose_instruments(
+    spec: Specification, endogenous: Any, predetermined: Any, outside: Outside | None
+) -> None:
+    """Record the regressors that need instruments, and the instruments; or say why they will not do."""
+    about = spec.about
+    own, responding = _named(spec, "endogenous", endogenous), _named(spec, "predetermined", predetermined)
+    if not own and not responding and outside is None:
         return
+    _check_combination(spec)
+    if both := [about.x_names[j] for j in own if j in responding]:
+        raise ValueError(
+            f"{some(both)} cannot be both endogenous and predetermined. A predetermined regressor responds "
+            "only to earlier errors, and an endogenous one to this period's too."
+        )
+    if not own and "W" not in about.counts and not about.lags:
+        raise ValueError("There is nothing to instrument. Name regressors with endogenous=, or pass W.")
+    if own and outside is None:
+        raise ValueError(
+            f"Too few instruments: {some([about.x_names[j] for j in own])} need instruments=, at least one "
+            "for each."
+        )
+    places, terms = _with_lags(spec, own + responding), []
+    if outside is not None:
+        terms = _keep_useful(spec, places, [about.x_names[j] for j in own], outside)
+    spec.about = replace(
+        about,
+        endogenous=places,
+        predetermined=_with_lags(spec, responding),
+        instruments=[*terms, *(f"the past of {about.x_names[j]}" for j in responding)],
+    )
+    _check_relatives(spec, [about.x_names[j] for j in own + responding], terms)
+
+
+def instruments_of(spec: Specification, problem: Problem) -> Instruments:
+    """Return what the model says of endogeneity, in the order of its problem."""
+    about, outside = spec.about, spec.data.instruments
+    is_lagged = max(about.endogenous, default=-1) >= len(about.x_names)
+    return Instruments(
+        None if outside is None else outside[spec.fitted][spec.problem_order],
+        about.endogenous,
+        about.predetermined,
+        (spec.durbin_matrix(problem.system),) if is_lagged else (),
+    )
+
+
+def _check_combination(spec: Specification) -> None:
+    about = spec.about
     if "M" in about.counts:
+        hac = "fit(cov_type='hac')"
         raise ValueError(
             "A model with endogenous regressors or instruments takes no M: two-stage least squares says "
             "nothing of the errors' parameters. Leave M out; the estimate allows for spatially correlated "
-            "errors, and so does fit(cov_type='hac')."
+            f"errors, and so does {'clustering by wide groups' if about.lags else hac}."
         )
-    if not own and "W" not in about.counts:
-        raise ValueError("There is nothing to instrument. Name regressors with endogenous=, or pass W.")
-    names = [about.x_names[j] for j in own]
-    if outside is None:
-        raise ValueError(f"Too few instruments: {some(names)} need instruments=, at least one for each.")
-    places = [*own, *(len(about.x_names) + at for at, j in enumerate(about.lagged) if j in own)]
+    if about.lags > 1:
+        raise ValueError(
+            f"Two-stage least squares takes one lag of the outcome, not lags={about.lags}. Leave out lags, "
+            "or else predetermined, endogenous and instruments."
+        )
+    if about.lags and about.effects.common_factors:
+        raise ValueError(
+            "In a dynamic panel, two-stage least squares takes no common_factors: removing a unit's loadings "
+            "would put its earlier errors into every equation. Use absorb='C(region):C(year)' instead."
+        )
+    if about.lags:
+        check_forward(spec.effects, not np.isnan(spec.data.x).any())
+
+
+def _with_lags(spec: Specification, own: list[int]) -> list[int]:
+    """Return the places of some regressors, and of their Durbin lags."""
+    return [*own, *(len(spec.about.x_names) + at for at, j in enumerate(spec.about.lagged) if j in own)]
+
+
+def _keep_useful(spec: Specification, places: list[int], names: list[str], outside: Outside) -> list[str]:
+    """Store the outside instruments that add something, if they are enough. Return their terms."""
     values = outside.values[spec.data.sample.rows]
-    useful = _useful(spec, places, Outside(values, outside.terms))
-    if useful.sum() < max(len(own), 1):
+    useful = _useful(spec, places, Outside(values[spec.fitted], outside.terms))
+    if useful.sum() < max(len(names), 1):
         idle = list(dict.fromkeys(np.array(outside.terms)[~useful].tolist()))
         raise ValueError(
             f"Too few instruments: {useful.sum()} for {some(names) if names else 'the spatial lag'}. Each "
@@ -47,42 +107,30 @@ def choose_instruments(spec: Specification, endogenous: Any, outside: Outside | 
             + f" {some(idle)} add nothing to the exogenous regressors and the other instruments."
             * bool(idle)
         )
-    terms = list(dict.fromkeys(np.array(outside.terms)[useful].tolist()))
-    spec.about = replace(about, endogenous=places, instruments=terms)
     spec.observations = replace(spec.data, instruments=values[:, useful])
-    _check_relatives(spec, names)
+    return list(dict.fromkeys(np.array(outside.terms)[useful].tolist()))
 
 
-def instruments_of(spec: Specification, problem: Problem) -> Instruments:
-    """Return what the model says of endogeneity, in the order of its problem."""
-    if (outside := spec.data.instruments) is None:
-        return Instruments()
-    places = spec.about.endogenous
-    is_lagged = max(places, default=-1) >= len(spec.about.x_names)
-    return Instruments(
-        outside[spec.problem_order], places, (spec.durbin_matrix(problem.system),) if is_lagged else ()
-    )
-
-
-def _own_endogenous(spec: Specification, endogenous: Any) -> list[int]:
+def _named(spec: Specification, keyword: str, given: Any) -> list[int]:
     """Return the places of the regressors that are named, or numbered. Their lags go without saying."""
     about = spec.about
-    if endogenous is None:
+    if given is None:
         return []
-    given = list(endogenous) if pd.api.types.is_list_like(endogenous) else [endogenous]
+    given = list(given) if pd.api.types.is_list_like(given) else [given]
     if not all(isinstance(name, str) or pd.api.types.is_integer(name) for name in given):
-        raise TypeError(f"endogenous must be a list of the regressors' names, not {some(given, 3)}.")
+        raise TypeError(f"{keyword} must be a list of the regressors' names, not {some(given, 3)}.")
     numbered = dict(enumerate(about.given_names))
     given = [numbered.get(name, name) for name in given]
     given = [name for name in given if name in about.x_names or name not in [f"W_{own}" for own in given]]
-    return named_columns("endogenous", given, about.x_names, spec.formula.terms if spec.formula else {})
+    return named_columns(keyword, given, about.x_names, spec.formula.terms if spec.formula else {})
 
 
 def _useful(spec: Specification, endogenous: list[int], outside: Outside) -> Any:
     """Return which instruments add to the exogenous regressors, having refused those that cannot be any."""
-    exogenous, terms = np.delete(spec.design, endogenous, axis=1), np.array(outside.terms)
+    design, y = spec.design[spec.fitted], spec.data.y[spec.fitted]
+    exogenous, terms = np.delete(design, endogenous, axis=1), np.array(outside.terms)
     first, last = exogenous.shape[1], exogenous.shape[1] + len(terms)
-    whole = np.column_stack([exogenous, outside.values, spec.design[:, endogenous], spec.data.y])
+    whole = np.column_stack([exogenous, outside.values, design[:, endogenous], y])
     absorbed, dependent, triangle = dependence(whole, spec.effects.centre)
     if gone := [term for term in dict.fromkeys(outside.terms) if absorbed[first:last][terms == term].all()]:
         if not spec.about.effects:
@@ -101,21 +149,41 @@ def _useful(spec: Specification, endogenous: list[int], outside: Outside) -> Any
     return ~dependent[first:last]
 
 
-def _check_relatives(spec: Specification, endogenous: list[str]) -> None:
-    """Warn of a power or an interaction of an endogenous regressor that is taken to be exogenous."""
+def _check_relatives(spec: Specification, endogenous: list[str], instruments: list[str]) -> None:
+    """Warn of a power, an interaction or a lag of an endogenous regressor that is taken to be exogenous."""
     formula = spec.formula
     if formula is None:
         return
     sources = [formula.reads(term) for term, own in formula.terms.items() if set(own) & set(endogenous)]
+
+    def is_made_from(read: set[Any], sources: list[set[Any]]) -> bool:
+        return any(source and source <= read for source in sources)
+
     if relatives := [
         term
         for term, own in formula.terms.items()
         if not set(own) & set(endogenous)
         and set(own) & set(spec.about.x_names)
         and not is_lag(formula.without_lags(term))
-        and any(source and {(name, 0) for name in source} <= formula.reach(term) for source in sources)
+        and is_made_from({name for name, back in formula.reach(term) if spec.about.lags or not back}, sources)
     ]:
+        keyword = (
+            "predetermined or endogenous too" if spec.about.lags else "endogenous too, and instrument them"
+        )
         warn(
             f"The terms {some(relatives)} are made from an endogenous regressor, yet count as exogenous and "
-            "as instruments, which would bias the fit. Name them in endogenous too, and instrument them."
+            f"as instruments, which would bias the fit. Name them in {keyword}."
+        )
+    if spec.about.effects.entity and (
+        lags := [
+            term
+            for term in instruments
+            if supplied(term, formula.names)
+            and is_made_from(formula.reads(term), [*sources, formula.reads(formula.left)])
+        ]
+    ):
+        warn(
+            f"The instruments {some(lags)} are lags of the outcome or of a regressor that responds to it. "
+            "With unit effects an instrument must be unrelated to the errors of every period, so these bias "
+            "the fit. To instrument a regressor by its own past, use predetermined= in SDPD or MESDPS."
         )

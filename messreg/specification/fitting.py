@@ -58,9 +58,8 @@ class Plan:
         keywords = spec.estimators[self.estimator].covariance(self.cov_type).keywords
         if keywords and self.errors:
             frames = [spec.frame, None if spec.formula is None else spec.formula.frame]
-            options |= CovarianceColumns(spec.about, spec.data, frames, spec.problem_order).read(
-                keywords, self.cov_kwds
-            )
+            order = spec.fitted if spec.kind.is_dynamic else spec.problem_order
+            options |= CovarianceColumns(spec.about, spec.data, frames, order).read(keywords, self.cov_kwds)
         run = Run(traces, _OPTIMIZERS.get(self.method), self.maxiter, self.start, options)
         return replace(run, names=spec.param_names, units=spec.data.sample.units)
 
@@ -84,7 +83,8 @@ def plan(
     if spec.about.instruments and isinstance(estimator, str) and estimator in exogenous:
         raise ValueError(
             f"The estimator {estimator!r} takes the regressors to be exogenous, and uses no instruments. Use "
-            f"{' or '.join(map(repr, spec.estimators))}, or leave out endogenous and instruments."
+            f"{' or '.join(map(repr, spec.estimators))}, or leave out "
+            f"{'predetermined, ' * spec.kind.is_dynamic}endogenous and instruments."
         )
     keywords = " and ".join(spec.about.extensions + ["unobserved holes"] * spec.about.is_unobserved)
     model = spec.kind.name + f" with {keywords}" * bool(keywords)
@@ -104,7 +104,7 @@ def plan(
         if key == "groups" and row.correction is not None:
             raise ValueError(
                 f"The estimator {estimator!r} clusters by unit alone: errors that are correlated among "
-                "neighbours bias the estimate itself. Model them with M; or, if static, use '2sls'."
+                "neighbours bias the estimate itself. Model them with M; or use '2sls'."
             )
         check_option(f"key of cov_kwds for {cov_type!r}", key, row.covariance(cov_type).keywords)
     start = None if start_params is None else spec.split(start_params)[1]

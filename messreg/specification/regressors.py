@@ -11,7 +11,7 @@ import numpy as np
 from messreg._typing import Array
 from messreg._warnings import warn
 from messreg.inputs.design import Centre, check_regressors, partly_absorbed, requested_lags, useful_lags
-from messreg.inputs.panel_regressors import own_lags, period_dummies
+from messreg.inputs.panel_regressors import hidden_lag, own_lags, period_dummies
 from messreg.specification import holes
 from messreg.specification.core import Specification
 from messreg.weights.ids import some
@@ -38,7 +38,6 @@ def choose_regressors(spec: Specification, durbin: Any) -> None:
             "and predictions that change it are relative to what was left out."
         )
     if spec.kind.is_panel:
-        _check_own_lags(spec)
         _check_period_dummies(spec, x, spec.data.sample.period[spec.fitted][known])
     x = spec.filled(spec.data.x)[spec.fitted]
     if wanted := requested_lags(durbin, x, about.x_names, terms):
@@ -69,9 +68,18 @@ def _leave_out_absorbed(
     return absorbed
 
 
-def _check_own_lags(spec: Specification) -> None:
+def check_own_lags(spec: Specification) -> None:
+    """Refuse, or warn of, a panel's regressors that hold its earlier outcomes."""
+    if not spec.kind.is_panel:
+        return
     data, is_dynamic = spec.data, spec.kind.is_dynamic
-    for j, lag in own_lags(data.x, data.y, data.sample, is_dynamic):
+    has_unit_effects = spec.about.effects.entity or spec.kind.is_random
+    # Only forward deviations allow for such a regressor.
+    allowed, plain = (
+        spec.about.endogenous * is_dynamic,
+        list(own_lags(data.x, data.y, data.sample, is_dynamic)),
+    )
+    for j, lag in plain:
         when = "the period before" if lag == 1 else f"{lag} periods before"
         what = f"The regressor {spec.about.x_names[j]!r} is the outcome of {when}"
         if lag <= spec.about.lags:
@@ -79,16 +87,24 @@ def _check_own_lags(spec: Specification) -> None:
                 f"{what}. That lag is already in {spec.kind.name}, as the parameter "
                 f"{spec.spatial_names[lag - 1]}. Drop the regressor."
             )
-        if is_dynamic:
+        if is_dynamic and j not in allowed:
             warn(
                 f"{what}. As a regressor it escapes the correction, so the fit is biased. Drop it, and pass "
                 f"lags={lag}."
             )
-        elif spec.about.effects.entity or spec.kind.is_random:
+        elif has_unit_effects and not is_dynamic:
             warn(
                 f"{what}, which biases a static fit with unit effects, however many units there are. Drop "
                 "it and use a dynamic model, MESDPS or SDPD, which adds the first lag and corrects for it."
             )
+    hidden = hidden_lag(data.x, data.y, data.sample, is_dynamic) if has_unit_effects and not plain else []
+    if hidden and not set(hidden) & set(allowed):
+        warn(
+            f"Last period's outcome can be worked out from {some([spec.about.x_names[j] for j in hidden])}, "
+            "as from an error-correction term. A regressor that holds it biases the fit, however many units "
+            f"there are. Name that regressor in predetermined={'' if is_dynamic else ', in SDPD or MESDPS'}; "
+            "or use its other parts alone, and leave the outcome's lag to the dynamic model."
+        )
 
 
 def _check_period_dummies(spec: Specification, x: Array, period: Array) -> None:

@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from messreg import MESS, SAR, FEMESSPanel, FESARPanel, Weights
 from messreg.estimators.instrumental import dependence
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(absent|no neighbours)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(absent|no neighbours|clusters|leverage|understates)")
 IV = {"endogenous": ["z"], "instruments": ["q"]}
 
 
@@ -159,7 +159,7 @@ def test_doubtful_covariances_say_so():
     few = res.get_robustcov_results("cluster", groups="core")
     for other, words in [
         (res.get_robustcov_results("hac", coords=["east", "north"], cutoff=1e-3), "no spatial correlation"),
-        (few, "2 clusters. With so few"),
+        (few, "only 2 clusters"),
         (STATE.fit("2sls", cov_type="robust"), "understates variances"),
     ]:
         assert words in " ".join(str(other.summary()).split())

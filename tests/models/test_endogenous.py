@@ -9,9 +9,10 @@ from examples import COLUMBUS, MUNNELL, Example, Literal, cities, states
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
-from messreg import MESS, SAR, SDPD, FESARPanel
+from messreg import MESS, SAR, FESARPanel
 from messreg.simulation import Design, monte_carlo
 
+pytestmark = pytest.mark.filterwarnings("ignore:The standard errors rest on only")
 IV = {"endogenous": ["z"], "instruments": ["east"]}
 CITY = Example(SAR, cities().eval("group = id % 9"), {"W": COLUMBUS.weights, "entity": "id", **IV})
 STATE = Example(
@@ -190,7 +191,5 @@ def test_a_fit_without_an_answer_is_refused(example, options, message):
 def test_what_needs_a_likelihood_or_a_first_stage_is_refused():
     with pytest.raises(ValueError, match="endogenous"):
         CITY.fit().profile_likelihood()
-    with pytest.raises(TypeError, match="strictly exogenous"):
-        SDPD.from_formula(STATE.formula, STATE.data, **STATE.keywords)
     with pytest.raises(AttributeError, match="2sls"):
         _ = CITY.but(**PLAIN).fit().first_stage

@@ -1,1 +1,1 @@
-"""Two-stage least squares, for cross-sections and static panels."""
+"""Two-stage least squares."""

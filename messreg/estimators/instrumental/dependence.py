@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from messreg._typing import Array, Sparse
-from messreg.estimators.problem import Problem
+from messreg.estimators.instrumental.equations import Within
+from messreg.estimators.leverage import FEW_CLUSTERS, Leverage, warn_of_few_clusters
 from messreg.estimators.run import Run
 from messreg.operators.blocks import indicators, symmetric
 
@@ -19,12 +21,17 @@ Moments = tuple[Array, Array]
 
 # The most pairs of points that are held at once.
 _PAIRS = 2_000_000
-# With fewer independent groups than this, a sandwich is markedly too small.
-_FEW = 20
+# The entries in a block of random signs.
+_SIGNS = 100_000
 
 
-class Independent:
-    """Independent errors of any variances.
+class Identical:
+    """Independent errors of one variance.
+
+    Parameters
+    ----------
+    design : ndarray
+        Γ, what the instruments explain of each parameter's column.
 
     Attributes
     ----------
@@ -34,50 +41,103 @@ class Independent:
         A bound on the rank of a variance.
     """
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        self.problem, self.run, self.rank = problem, run, problem.rows
+    def __init__(self, equations: Within, design: Array, run: Run) -> None:
+        self.equations, self.design, self.run, self.rank = equations, design, run, len(design)
         self.notes: list[str] = []
 
     def variances(self, moments: list[Moments]) -> list[Array]:
         """Return the variance of each H'e."""
-        if self.problem.df < 0.9 * self.problem.rows:
-            self.notes.append(
-                f"The fixed effects take up {1 - self.problem.df / self.problem.rows:.0%} of the "
-                "observations, and 'robust' understates variances by about as much. Use cov_type='cluster'."
-            )
-        return [_weighted_products(*pair) for pair in moments]
+        return [np.eye(basis.shape[1]) * (errors @ errors) / self.equations.df for basis, errors in moments]
 
     def inflation(self, parameters: int) -> float:
         """Return the small-sample factor of a covariance."""
-        return 1.0
+        return self.equations.df / (self.equations.df - parameters)
 
 
-class Identical(Independent):
-    """Independent errors of one variance."""
+class Independent(Identical):
+    """Independent errors of any variances."""
 
     def variances(self, moments: list[Moments]) -> list[Array]:
-        return [np.eye(basis.shape[1]) * (errors @ errors) / self.problem.df for basis, errors in moments]
+        self._warn_of_effects(np.arange(len(self.design)))
+        if not self.equations.problem.effects.is_panel:
+            self._warn_of_leverage(self._unit, self.run.units, "unit")
+        return [_weighted_products(*pair) for pair in moments]
 
     def inflation(self, parameters: int) -> float:
-        return self.problem.df / (self.problem.df - parameters)
+        return 1.0
+
+    @property
+    def _unit(self) -> Array:
+        return self.equations.problem.effects.unit[self.equations.rows]
+
+    def _warn_of_leverage(self, codes: Array, labels: Any, what: str) -> None:
+        problem = self.equations.problem
+        remedy = "Treat it as a lower bound on the uncertainty."
+        Leverage(self.design, _summing(codes)).warn(problem.basis, self.run, labels, remedy, what)
+
+    def _warn_of_effects(self, codes: Array) -> None:
+        """Warn where effects that cut across the clusters shrink the residuals, and with them the sandwich.
+
+        Under equal variances its mean is Σ_g Γ_g'Q_gg Γ_g. That is the mean of |Q(s ⊙ Γ)|², over random signs
+        s for the clusters.
+        """
+        effects, rng = self.equations.effects, np.random.default_rng(0)
+        if not effects.rank:
+            return
+        draws = int(np.clip(_SIGNS // len(codes), 1, 100))
+        block = self.design / np.linalg.norm(self.design, axis=0)
+        block = block @ rng.choice([-1.0, 1.0], (block.shape[1], draws))
+        block *= rng.choice([-1.0, 1.0], (codes.max() + 1, draws))[codes]
+        left = effects.plain.apply(block.reshape(len(effects.unit), -1))
+        if (lost := 1 - self.inflation(0) * np.sum(left**2) / np.sum(block**2)) > 0.1:
+            self.run.advice.append(
+                "The fixed effects take up part of each residual, so this covariance understates variances "
+                f"by about {round(20 * lost) / 20:.0%}. Use cov_type='cluster', with groups that hold the "
+                "effects' small groups whole."
+            )
 
 
 class Clustered(Independent):
-    """Errors that are independent between ``groups``, which are a panel's units by default."""
+    """Errors that are independent between ``groups``, which are a panel's units by default.
 
-    def __init__(self, problem: Problem, run: Run) -> None:
-        super().__init__(problem, run)
-        self._sum = _summing(run.options.get("groups", problem.effects.unit))
-        self.count = self._sum.shape[0]
-        self.rank = self.count - 1
-        self.notes.append(
-            f"There are {self.count:,} clusters{'' if 'groups' in run.options else ', the units'}."
-        )
-        if self.count < _FEW:
-            self.notes[0] += " With so few, the standard errors tend to be too small."
+    In two ways, V = V₁ + V₂ − V₁₂, where the last is over the cells that the two form, and each has its own
+    G/(G − 1) (Cameron, Gelbach and Miller, 2011).
+    """
+
+    def __init__(self, equations: Within, design: Array, run: Run) -> None:
+        super().__init__(equations, design, run)
+        ways = [(codes[equations.rows], labels, "group") for codes, labels in run.options.get("groups", [])]
+        ways = ways or [(self._unit, run.units, "unit")]
+        self._codes = [codes for codes, _, _ in ways]
+        if len(ways) == 2:
+            self._codes.append(
+                np.unique(
+                    np.ravel_multi_index(self._codes, [len(way[1]) for way in ways]), return_inverse=True
+                )[1]
+            )
+        # A row that its own effect fits, as a unit's only row, adds nothing, and so makes no cluster.
+        leverages = (design / np.linalg.norm(design, axis=0)) ** 2 @ np.ones(design.shape[1])
+        self._counts = [int(np.sum(np.bincount(codes, leverages) > 1e-18)) for codes in self._codes]
+        self.count, self.rank = min(self._counts), max(self._counts[:2]) - 1
+        if self.count < 2:
+            raise ValueError("The fixed effects leave only one cluster. Clustered errors need many groups.")
+        counts = " by ".join(f"{count:,}" for count in self._counts[:2])
+        self.notes.append(f"There are {counts} clusters{'' if 'groups' in run.options else ', the units'}.")
+        if any(count < len(np.unique(codes)) for count, codes in zip(self._counts, self._codes, strict=True)):
+            self.notes.append("Those that the effects fit exactly, as with a single row, are not counted.")
+        warn_of_few_clusters(self.count, run, "Treat them as lower bounds, or use more clusters if you can.")
+        for way in ways:
+            self._warn_of_leverage(*way)
+        if len(ways) == 1:
+            self._warn_of_effects(self._codes[0])
 
     def variances(self, moments: list[Moments]) -> list[Array]:
-        return [(sums := self._sum @ (basis * errors[:, None])).T @ sums for basis, errors in moments]
+        totals = [np.zeros((basis.shape[1],) * 2) for basis, _ in moments]
+        for sign, codes, count in zip((1, 1, -1), self._codes, self._counts, strict=False):
+            summing, factor = _summing(codes), sign * count / (count - 1) / self.inflation(0)
+            for total, (basis, errors) in zip(totals, moments, strict=True):
+                total += factor * ((sums := summing @ (basis * errors[:, None])).T @ sums)
+        return totals
 
     def inflation(self, parameters: int) -> float:
         return self.count / (self.count - 1)
@@ -98,6 +158,7 @@ class Nearby(Independent):
             total += sums[rows].T @ (kernel @ sums)
             pairs, weight = pairs + kernel.nnz, weight + counts[rows] @ (kernel @ counts)
         self._describe(pairs / len(places) - 1, weight / len(codes) ** 2)
+        self._warn_of_leverage(self._unit, self.run.units, "unit")
         edges = np.cumsum([0, *(basis.shape[1] for basis, _ in moments)])
         return [symmetric(total[low:high, low:high]) for low, high in pairwise(edges)]
 
@@ -111,7 +172,7 @@ class Nearby(Independent):
             self.run.cautions.append(
                 f"{cutoff} spans most of the sample, so the standard errors are far too small. {advice}"
             )
-        elif share > 2 / _FEW:
+        elif share > 2 / FEW_CLUSTERS:
             note += " That is much of the sample, so the standard errors tend to be too small."
         elif not neighbours:
             note += f" It therefore allows for no spatial correlation. {advice}"

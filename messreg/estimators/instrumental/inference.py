@@ -5,27 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.instrumental.dependence import Independent, Moments
+from messreg.estimators.instrumental.dependence import Identical, Moments
+from messreg.estimators.instrumental.equations import Within
 from messreg.estimators.instrumental.two_stage import TwoStage
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
 
 _INDEFINITE = (
-    "The covariance was not positive semi-definite, as can happen with a cutoff in two dimensions, so its "
-    "negative eigenvalues were set to 0. Some standard errors may be far too small: try another cutoff."
+    "The covariance was not positive semi-definite, as can happen with a cutoff or with clusters in two "
+    "ways, so its negative eigenvalues were set to 0. Some standard errors may be far too small: try "
+    "another cutoff, or cluster in one way."
 )
 
 
-def covariance(problem: Problem, estimate: Estimate, run: Run, assumption: type[Independent]) -> Array:
+def covariance(problem: Problem, estimate: Estimate, run: Run, assumption: type[Identical]) -> Array:
     """Return (Γ'Γ)⁻¹V(Γ'Γ)⁻¹, and leave in the run the tests that rest on the same assumption."""
-    stages, dependence = estimate.state or TwoStage(problem), assumption(problem, run)
-    basis, (_, errors, lags) = stages.basis, stages.regress(estimate.theta)
-    endogenous = problem.within_x @ problem.triangle[:, problem.instruments.endogenous]
-    first = _FirstStage(problem, basis, np.hstack([endogenous, lags]))
+    stages = estimate.state or TwoStage(problem)
+    equations, basis, (_, errors, lags) = stages.equations, stages.basis, stages.regress(estimate.theta)
+    explained = np.hstack([stages.explained, basis.T @ lags])
+    dependence = assumption(equations, basis @ explained, run)
+    endogenous = equations.x @ problem.triangle[:, problem.instruments.endogenous]
+    first = _FirstStage(equations, basis, np.hstack([endogenous, lags]))
     variance, *conditional = dependence.variances([(basis, errors), *first.conditional_moments()])
 
     size = problem.k + problem.system.size
-    rotation, triangle = np.linalg.qr(np.hstack([stages.explained, basis.T @ lags]), mode="complete")
+    rotation, triangle = np.linalg.qr(explained, mode="complete")
     used, spare = rotation[:, :size], rotation[:, size:]
     # Clipping where Γ is orthonormal makes the answer independent of the regressors' units.
     values, vectors = np.linalg.eigh(used.T @ variance @ used)
@@ -35,7 +39,7 @@ def covariance(problem: Problem, estimate: Estimate, run: Run, assumption: type[
     run.findings.update(
         j_test=_j_test(errors @ basis @ spare, spare.T @ variance @ spare, dependence.rank),
         first_stage=first.table(conditional, dependence.inflation(basis.shape[1])),
-        covariance_notes=dependence.notes,
+        covariance_notes=[*dependence.notes, *equations.notes],
     )
     return dependence.inflation(size) * root @ root.T
 
@@ -51,11 +55,11 @@ def _j_test(moments: Array, variance: Array, rank: int) -> tuple[float, int] | N
 class _FirstStage:
     """The regressions of some columns on the instruments, beyond the exogenous regressors."""
 
-    def __init__(self, problem: Problem, basis: Array, columns: Array) -> None:
-        included = problem.k - len(problem.instruments.endogenous)
+    def __init__(self, equations: Within, basis: Array, columns: Array) -> None:
+        included = equations.problem.k - len(equations.problem.instruments.endogenous)
         whole = basis.T @ columns
         self.excluded, self.explained = basis[:, included:], whole[included:]
-        self.errors, self.df = columns - basis @ whole, problem.df - basis.shape[1]
+        self.errors, self.df = columns - basis @ whole, equations.df - basis.shape[1]
         self._left: list[Array] = []
 
     def conditional_moments(self) -> list[Moments]:

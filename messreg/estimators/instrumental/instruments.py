@@ -5,33 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from messreg._typing import Array
-from messreg.estimators.problem import Problem
+from messreg.estimators.instrumental.equations import Within
 from messreg.operators.blocks import qr_triangle
 
 # A lag that adds less than this share of itself is dependent: weights may come in single precision.
 _NEGLIGIBLE = 1e-6
 
 
-def instrument_basis(problem: Problem) -> Array:
+def instrument_basis(equations: Within) -> Array:
     """Return orthonormal instruments, of which the first span the exogenous regressors."""
-    given, own, centred = problem.instruments, problem.x, problem.within_x
-    if given.outside is not None:
-        own = np.hstack([own @ np.delete(problem.triangle, given.endogenous, axis=1), given.outside])
-        centred = problem.effects.within(own)
-        change = np.linalg.inv(qr_triangle(centred))
-        own, centred = own @ change, centred @ change
-    parts, norms = [own], []
-    for matrix in dict.fromkeys([*problem.system.outcome.matrices, *given.matrices]):
-        parts += [once := matrix.times(own), matrix.times(once)]
+    problem = equations.problem
+    given, system, own = problem.instruments, problem.system, problem.x
+    if given.outside is not None or given.endogenous:
+        own = own @ np.delete(problem.triangle, given.endogenous, axis=1)
+        own = own if given.outside is None else np.hstack([own, given.outside])
+        own = own @ np.linalg.inv(qr_triangle(problem.effects.within(own)))
+    sources, first = equations.sources(own), problem.k - len(given.endogenous)
+    parts, norms = [sources], [1.0]
+    for matrix in dict.fromkeys([*system.carriers, *given.matrices]):
+        parts += [once := matrix.times(sources), matrix.times(once)]
         norms += [matrix.norm, matrix.norm**2]
-    if not norms:
-        return centred
-    whole, first = np.hstack(parts), own.shape[1]
-    left, floor = problem.effects.within(whole), _NEGLIGIBLE * np.repeat(norms, first)
+    whole = np.hstack(parts)
+    left, floor = equations.within(whole), np.repeat(norms, sources.shape[1])[first:] * _NEGLIGIBLE
     if problem.effects.rank:
         # What the effects leave of a column that they absorb is rounding, and must not be scaled up.
-        whole = problem.system.error.weigh(whole)
+        whole = system.error.weigh(whole)
         floor = np.maximum(floor, 1e-4 * np.sqrt(np.einsum("ij,ij->j", whole, whole))[first:])
+    if system.lags:
+        # So is what forward deviations leave, and they do not keep the regressors orthonormal.
+        floor = np.maximum(floor, 1e-2 * np.repeat(norms, sources.shape[1])[first:])
+        left[:, :first] = np.linalg.qr(left[:, :first])[0]
     return _orthonormal(left, first, floor)
 
 

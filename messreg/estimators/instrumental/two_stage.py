@@ -1,10 +1,11 @@
-"""The estimate that minimises (Sy − Xβ)'P(Sy − Xβ). It takes no determinant and no trace."""
+"""The estimate that minimises e'Pe, P projecting on the instruments. It takes no determinant and no trace."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from messreg._typing import Array
+from messreg.estimators.instrumental.equations import check_forward, equations_of
 from messreg.estimators.instrumental.instruments import instrument_basis
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Estimate, Run
@@ -28,12 +29,14 @@ _OUTSIDE = (
 
 
 def check_model(problem: Problem, run: Run) -> None:
-    """Refuse a model of the errors."""
+    """Refuse a model of the errors, and a dynamic panel that has no forward deviations."""
     if problem.system.error.size:
         raise ValueError(
             "Two-stage least squares takes no M: its moments say nothing of the errors' parameters. Leave M "
-            "out; the estimate allows for spatially correlated errors, and so does cov_type='hac'."
+            "out; the estimate allows for spatially correlated errors."
         )
+    if problem.waves is not None:
+        check_forward(problem.effects, not np.isnan(problem.waves.first_change).any())
 
 
 class TwoStage:
@@ -41,6 +44,8 @@ class TwoStage:
 
     Attributes
     ----------
+    equations : Within
+        The equations, freed of the effects.
     basis : ndarray
         H, orthonormal, so that P = HH'.
     explained : ndarray
@@ -48,7 +53,8 @@ class TwoStage:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.basis = problem, instrument_basis(problem)
+        self.problem, self.equations = problem, equations_of(problem)
+        self.basis, df = instrument_basis(self.equations), self.equations.df
         count, needed = self.basis.shape[1], problem.k + problem.system.size
         if count < needed:
             raise ValueError(
@@ -56,20 +62,20 @@ class TwoStage:
                 "is instrumented by the lags of the exogenous regressors, so add one that varies between "
                 "neighbours, or pass instruments=."
             )
-        if count >= problem.df:
+        if count >= df:
             raise ValueError(
-                f"The instruments and their spatial lags span all {problem.df} observations beyond any fixed "
+                f"The instruments and their spatial lags span all {df} observations beyond any fixed "
                 "effects, so the fit would be least squares. Use fewer regressors or instruments."
             )
-        self.explained = self.basis.T @ problem.within_x
+        self.explained = self.basis.T @ self.equations.x
         if _is_singular(self.explained):
             raise ValueError(_UNIDENTIFIED)
         self._inverse = np.linalg.pinv(self.explained)
 
     def columns(self, theta: Array) -> Array:
-        """Return Sy and each −∂S y, without the effects."""
+        """Return Fy = Sy − Ly₋₁ and each −∂F y, without the effects."""
         level, slopes = self.problem.level(theta)
-        return self.problem.effects.within(np.column_stack([level, *(-slope for slope in slopes)]))
+        return self.equations.of(np.column_stack([level, *(-slope for slope in slopes)]))
 
     def moments(self, theta: Array) -> Array:
         """Return H' times those columns, less what the regressors explain of each."""
@@ -77,18 +83,18 @@ class TwoStage:
         return whole - self.explained @ (self._inverse @ whole)
 
     def regress(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Return the coefficients at θ, their residuals, and each −∂S y."""
+        """Return the coefficients at θ, their residuals, and each −∂F y."""
         columns = self.columns(theta)
         gamma, errors = np.zeros(self.problem.k), columns[:, 0]
         for _ in range(2):  # The second pass recovers what a large mean of y cancels in the first.
             change = self._inverse @ (errors @ self.basis)
-            gamma, errors = gamma + change, errors - self.problem.within_x @ change
+            gamma, errors = gamma + change, errors - self.equations.x @ change
         return gamma, errors, columns[:, 1:]
 
     def identifies(self, lags: Array) -> bool:
         """Whether the instruments tell some lags from the regressors, and from each other."""
-        x = self.problem.within_x
-        own = lags - x @ (x.T @ lags)
+        x = self.equations.x
+        own = lags - x @ np.linalg.solve(x.T @ x, x.T @ lags)
         size = np.maximum(np.linalg.norm(own, axis=0), 1e-6 * np.linalg.norm(lags, axis=0) + 1e-300)
         return not _is_singular(np.hstack([self.explained, self.basis.T @ own / size]))
 
@@ -103,26 +109,28 @@ def two_stage(problem: Problem, run: Run) -> Estimate:
     at_zero = stages.moments(np.zeros(system.size))
     theta = np.linalg.lstsq(at_zero[:, 1:], at_zero[:, 0], rcond=None)[0]
     summit = Summit(theta, np.nan, 0, True)
-    if isinstance(system.outcome, Exponential):
-        summit = _search(stages, -theta, run)
+    is_linear = not any(isinstance(family.spatial, Exponential) for family in (system.outcome, *system.lags))
+    if not is_linear:
+        summit = _search(stages, theta, run)
     gamma, errors, lags = stages.regress(summit.theta)
     converged = summit.converged and stages.identifies(lags)
-    if not converged and not isinstance(system.outcome, Exponential):
+    if not converged and is_linear:
         raise ValueError(_UNIDENTIFIED)
     if converged and problem.is_exact_fit(errors, problem.y):
         raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
     if not system.contains(summit.theta):
         run.cautions.append(_OUTSIDE)
         run.findings["is_outside"] = True
-    sigma2, failure = float(errors @ errors) / problem.df, None if converged else _NO_MINIMUM
+    sigma2, failure = float(errors @ errors) / stages.equations.df, None if converged else _NO_MINIMUM
     return Estimate(gamma, summit.theta, sigma2, summit.iterations, failure, state=stages)
 
 
-def _search(stages: TwoStage, rho: Array, run: Run) -> Summit:
-    """Descend from the α that is equivalent to ρ."""
-    system = stages.problem.system
-    size = float((rho / system.scale).sum())
-    start = rho * (np.log1p(-min(size, 0.95)) / size if size else -1.0)
+def _search(stages: TwoStage, linear: Array, run: Run) -> Summit:
+    """Descend from the α that are equivalent to the estimate with I + αW in place of each exp(αW)."""
+    system, start = stages.problem.system, linear.copy()
+    for place in (system.of_outcome, *(own[1:] for own in system.of_lags)):
+        if size := float((linear[place] / system.scale[place]).sum()):
+            start[place] *= np.log1p(max(size, -0.95)) / size
     if not system.contains(start):
         start = np.zeros(system.size)
     # Over σ² the criterion is on a likelihood's scale, so that steps are measured in standard errors.
