@@ -24,6 +24,13 @@ class Dataset:
         Contiguity, standardised by row.
     source : str
         Where the data comes from.
+
+    Examples
+    --------
+    >>> from messreg import datasets
+    >>> cigar = datasets.load_cigar()
+    >>> cigar.data["state"].nunique(), cigar.weights.n
+    (46, 46)
     """
 
     data: pd.DataFrame = field(repr=False)
@@ -40,6 +47,12 @@ class DatasetWithKnn(Dataset):
     ----------
     knn4 : Weights
         Each unit's four nearest neighbours, standardised by row.
+
+    Examples
+    --------
+    >>> from messreg import datasets
+    >>> datasets.load_columbus().knn4.sparse.nnz
+    196
     """
 
     knn4: Weights
@@ -68,6 +81,12 @@ def load_munnell() -> DatasetWithKnn:
     DatasetWithKnn
         The columns are ``state``, ``year``, ``region``, ``pcap`` (public capital), ``pc`` (private capital),
         ``gsp`` (gross state product), ``emp`` (non-farm employment) and ``unemp`` (unemployment rate).
+
+    Examples
+    --------
+    >>> from messreg import datasets
+    >>> datasets.load_munnell().data.shape
+    (816, 8)
     """
     source = (
         "Munnell (1990), as the data set Produc in the R package plm. "
@@ -86,6 +105,12 @@ def load_columbus() -> DatasetWithKnn:
         The columns are ``POLYID``, ``CRIME`` (burglaries and vehicle thefts per 1,000 households), ``INC``
         and ``HOVAL`` (income and house value, in $1,000), ``DISCBD`` (distance to the centre), ``CP``
         (1 in the core), and the coordinates ``X`` and ``Y``.
+
+    Examples
+    --------
+    >>> from messreg import datasets
+    >>> datasets.load_columbus().data.shape
+    (49, 8)
     """
     source = "Anselin (1988), as the data set columbus in the R package spData (CC0)."
     return DatasetWithKnn(_table("columbus"), _weights("columbus"), source, _weights("columbus_knn4"))
@@ -100,6 +125,12 @@ def load_elect80() -> Dataset:
     Dataset
         The columns are ``FIPS`` (zero-padded text), ``pc_turnout``, ``pc_college``, ``pc_homeownership``,
         ``pc_income``, ``long`` and ``lat``. Four counties have no neighbours.
+
+    Examples
+    --------
+    >>> from messreg import datasets
+    >>> datasets.load_elect80().data.shape
+    (3107, 7)
     """
     source = "Pace and Barry (1997), as the data set elect80 in the R package spData (CC0)."
     return Dataset(_table("elect80", dtype={"FIPS": str}), _weights("elect80"), source)
@@ -115,6 +146,12 @@ def load_cigar() -> Dataset:
         The columns are ``state`` (a number), ``name``, ``year``, ``sales`` (packs per person), ``price``
         (per pack, in cents), ``ndi`` (disposable income per person), ``cpi`` (consumer price index) and
         ``pimin`` (the lowest price in a neighbouring state).
+
+    Examples
+    --------
+    >>> from messreg import datasets
+    >>> datasets.load_cigar().data.shape
+    (1380, 8)
     """
     source = (
         "Baltagi and Levin (1992), as the data set Cigar in the R package plm. "

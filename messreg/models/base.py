@@ -79,6 +79,14 @@ class SpatialModel(LikelihoodModel):
         Returns
         -------
         model
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> model.exog_names
+        ['Intercept', 'INC']
         """
         namespace = caller_namespace(kwargs.pop("eval_env", None))
         ids = {key: kwargs.get(key) for key in ("entity", "time")} if cls._kind.is_panel else None
@@ -210,6 +218,15 @@ class SpatialModel(LikelihoodModel):
             If there is no estimate. The result then has ``converged`` False, and no standard errors.
         SpatialInputWarning
             Before a fit that is certain to take over a minute.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> res = model.fit("robust_m")
+        >>> res.converged, res.cov_type, res.params.round(2).to_dict()
+        (True, 'robust', {'Intercept': 42.81, 'INC': -1.51, 'rho': 0.4})
         """
         spec = self._specification
         plan = fitting.plan(
@@ -232,6 +249,14 @@ class SpatialModel(LikelihoodModel):
         Returns
         -------
         float
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> round(float(model.loglike([40, -1.5, 0.4, 100])), 1)
+        -189.5
         """
         return likelihood.loglike(self._specification, params)
 
@@ -246,6 +271,14 @@ class SpatialModel(LikelihoodModel):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> bool(abs(model.score(model.fit().params)).max() < 1e-5)
+        True
         """
         return likelihood.score(self._specification, params)
 
@@ -260,6 +293,14 @@ class SpatialModel(LikelihoodModel):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> model.hessian(model.fit().params).shape
+        (4, 4)
         """
         return likelihood.hessian(self._specification, params)
 
@@ -278,6 +319,15 @@ class SpatialModel(LikelihoodModel):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> root = model.fit("robust_m").params
+        >>> bool(abs(model.adjusted_score(root, estimator="robust_m")).max() < 1e-3)
+        True
         """
         if method in ("m", "robust_m"):
             method, estimator = "auto", method
@@ -306,6 +356,14 @@ class SpatialModel(LikelihoodModel):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> model.predict([40, -1.5, 0.4])[:3].round(1).tolist()
+        [20.6, 20.8, 28.6]
         """
         which, transform = kwargs.pop("which", "mean"), kwargs.pop("transform", False)
         return np.asarray(
@@ -351,6 +409,15 @@ class SpatialModel(LikelihoodModel):
         -------
         Series or ndarray
             The outcome of each row that the model uses, in the user's order.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> columbus = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+        >>> truth = {"Intercept": 40, "INC": -1.5, "rho": 0.4, "sigma2": 100}
+        >>> model.simulate(truth, seed=0, errors="gamma").shape
+        (49,)
         """
         spec, rng = self._specification, np.random.default_rng(seed)
         return spec.label(draw_outcome(spec, params, rng, errors, variances, effects, initial, burn_in))

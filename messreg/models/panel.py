@@ -111,8 +111,9 @@ _PARAMETERS = f"""
                                                                     ``nonrobust``, ``hac``
     ============ ================================================== ==============================
 
-    ``cluster`` allows for errors that persist over time, as most do. ``robust`` is `FEMESSPanel`'s alone.
-    Unobserved holes leave ``m`` and ``robust_m``, the latter with ``cluster``.
+    ``cluster`` allows for errors that persist over time, as most do. ``robust`` does not; only `FEMESSPanel`
+    has it, and not with ``absorb``, ``var_weights``, ``common_factors`` or ``effects=None``. Unobserved holes
+    leave ``m`` and ``robust_m``, the latter with ``cluster``.
 """
 
 
@@ -124,6 +125,15 @@ class FEMESSPanel(_StaticPanel):
     ----------
     Yang, Doğan and Taşpınar, "Estimation of Matrix Exponential Unbalanced Panel Data Model with Fixed
     Effects" (its web appendix).
+
+    Examples
+    --------
+    >>> from messreg import FEMESSPanel, datasets
+    >>> munnell = datasets.load_munnell()
+    >>> formula, data = "np.log(gsp) ~ np.log(pc) + np.log(emp)", munnell.data.query("year >= 1981")
+    >>> model = FEMESSPanel.from_formula(formula, data, W=munnell.weights, entity="state", time="year")
+    >>> round(float(model.fit(cov_type="cluster").params["alpha"]), 3)
+    -0.281
     """
     _kind = Kind("FEMESSPanel", "static_panel", "exponential", ("alpha", "tau"))
 

@@ -47,6 +47,15 @@ class SimilaritySAR(SpatialModel):
     References
     ----------
     Lieberman and Rossi, "Inference in a similarity-based spatial autoregressive model".
+
+    Examples
+    --------
+    >>> from messreg import SimilaritySAR, datasets
+    >>> data = datasets.load_columbus().data
+    >>> keywords = {"similarity": ["X", "Y"], "initial": 1, "entity": "POLYID"}
+    >>> res = SimilaritySAR.from_formula("CRIME ~ INC + HOVAL", data, **keywords).fit()
+    >>> round(float(res.params["lambda"]), 2)
+    0.46
     """
 
     __module__ = "messreg"

@@ -37,6 +37,16 @@ class Design:
         The true parameters.
     **options
         For a model, the options of ``simulate``, such as ``errors`` and ``burn_in``.
+
+    Examples
+    --------
+    >>> from messreg import SAR, datasets
+    >>> from messreg.simulation import Design
+    >>> columbus = datasets.load_columbus()
+    >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+    >>> design = Design(model, {"Intercept": 40, "INC": -1.5, "rho": 0.4, "sigma2": 100}, errors="gamma")
+    >>> design.draw(seed=0).fit().converged
+    True
     """
 
     def __init__(self, model: Any, params: Any, **options: Any) -> None:
@@ -131,6 +141,16 @@ def monte_carlo(
     -----
     ConvergenceWarning
         If any fit failed.
+
+    Examples
+    --------
+    >>> from messreg import SAR, datasets
+    >>> from messreg.simulation import Design, monte_carlo
+    >>> columbus = datasets.load_columbus()
+    >>> model = SAR.from_formula("CRIME ~ INC", columbus.data, W=columbus.weights, entity="POLYID")
+    >>> table = monte_carlo(Design(model, model.fit().params), ["qml"], draws=10, seed=0, progress=False)
+    >>> table.loc[("qml", "rho"), ["true", "converged"]].round(2).to_dict()
+    {'true': 0.39, 'converged': 10.0}
     """
     if not isinstance(design, Design):
         raise TypeError("design must be a Design, such as Design(model, params).")
