@@ -14,7 +14,7 @@ from messreg.operators.blocks import is_single
 from messreg.operators.factorisation import Factorisation, elimination_order, ordered_logdet
 from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces
 from messreg.operators.matrices import EIGEN_LIMIT, Matrix, combine
-from messreg.operators.power_traces import sample_power_traces
+from messreg.operators.power_traces import sample_power_traces, series_traces
 from messreg.operators.products import Operand, attainable, operand_of, times
 from messreg.operators.threads import once, ordered_map
 
@@ -26,6 +26,8 @@ _ROUGH = (0.8, np.arange(-1, 3))
 _LARGE, _CLOSE = 10_000, (0.02, np.arange(2) + 1e-6j)
 # From this size on, Neumann's series replaces a factorisation where it is short.
 _SERIES_FROM = 2000
+# From this size on, and up to this ‖ρW‖, sampled traces give the impacts for less than two factorisations.
+_SAMPLED_FROM, _SAMPLED_REACH = 200_000, 0.8
 
 
 class Autoregressive(Family):
@@ -62,7 +64,7 @@ class Autoregressive(Family):
         first = self.matrices[0]
         if self.size == 1 and first.is_one_sided:
             return super().logdet(theta)
-        if self.size == 1 and first.n <= EIGEN_LIMIT:
+        if self.size == 1 and first.has_eigenvalues:
             factors = 1 - theta[0] * first.eigenvalues
             slope = -(first.eigenvalues / factors).real.sum()
             return float(np.log(np.abs(factors)).sum()), np.array([slope])
@@ -85,6 +87,18 @@ class Autoregressive(Family):
         return lambda theta: (sum(map(np.multiply, theta, slopes), block), slopes)
 
     def inverse_traces(self, theta: Array) -> Iterator[Traces]:
+        """Sum Σ ρᵏ tr Wᵏ in a large sample (LeSage and Pace 2009, chapter 4), or use log det's slope."""
+        first, size = self.matrices[0], abs(theta[0] / self.scale[0])
+        if (
+            self.size == 1
+            and first.n >= _SAMPLED_FROM
+            and size < _SAMPLED_REACH
+            and not first.has_eigenvalues
+        ):
+            # The terms left out are at most n sizeᵏ / (1 − size), and a standard error is of order √n.
+            order = math.ceil(math.log(1e-3 * (1 - size) / math.sqrt(first.n), max(size, 0.1)))
+            yield from series_traces(first, order, lambda point: point[0] ** np.arange(order + 1))
+
         def traces(point: Array) -> tuple[Array, Array]:
             lagged = -self.logdet(point)[1][0]
             return np.array([self.matrices[0].n + point[0] * lagged, lagged]), np.zeros(2)
@@ -175,6 +189,8 @@ class _AutoregressiveFilter(Filter):
     def solve(self, block: Array, transpose: bool = False) -> Array:
         if block.size == 0:
             return block
+        if len(self.matrices) == 1 and (groups := self.matrices[0].groups):
+            return groups.apply(lambda values: 1 / (1 - self.theta[0] * values), block)
         if self.n <= 600 and 2 * block.size >= self.n**2:
             return self._inverse.times(block, transpose)
         if self._size < 1 and self.n > _SERIES_FROM:

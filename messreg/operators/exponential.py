@@ -11,9 +11,9 @@ from scipy import linalg, special
 from messreg._typing import Array
 from messreg.operators.filters import PRECISE, Family, Filter, Images, Traces
 from messreg.operators.matrices import TINY, Matrix, combine, commute
-from messreg.operators.power_traces import sample_power_traces
+from messreg.operators.power_traces import series_traces
 from messreg.operators.products import Operand, attainable, operand_of, times
-from messreg.operators.threads import once, ordered_map, remembered
+from messreg.operators.threads import once, remembered
 
 # The largest ‖θW‖ taken in one series. Cancellation costs a factor of up to exp(2 × this).
 _STRIDE = 3.0
@@ -24,8 +24,6 @@ _WHOLE_LIMIT = 400
 # More terms than the series of a stride needs to reach rounding error.
 _ORDERS = np.arange(40.0)
 _FACTORIALS = special.factorial(_ORDERS)
-# The entries of each power that are summed at once, while they are in the processor's cache.
-_STRETCH = 32_768
 
 
 def count_terms(size: float, tolerance: float) -> int:
@@ -82,15 +80,7 @@ class Exponential(Family):
         if self.size > 1 or size > _STRIDE:
             return
         order = count_terms(size, 1e-3 / math.sqrt(self.matrices[0].n))
-        for samples in sample_power_traces(self.matrices[0], order + 1):
-
-            def traces(point: Array, samples: Array = samples) -> tuple[Array, Array]:
-                series = _coefficients(-point[0], order)
-                draws = np.array([np.tensordot(series, part, 1) for part in (samples[:-1], samples[1:])])
-                variance = draws.var(axis=2, ddof=1).sum(axis=1) / draws.shape[2]
-                return draws.mean(axis=2).sum(axis=1), np.sqrt(variance)
-
-            yield traces
+        yield from series_traces(self.matrices[0], order, lambda point: _coefficients(-point[0], order))
 
 
 def _coefficients(size: float, terms: int) -> Array:
@@ -114,13 +104,7 @@ class _Powers:
             # Threads that meet here write the same numbers.
             self.rows[k] = operand_of(self.matrix).polynomial([0.0, 1.0], self.rows[k - 1])
             self.filled = k + 1
-        series, powers, shape = coefficients[..., :count], self.rows[:count], coefficients.shape[:-1]
-        if (size := powers.shape[1]) < 8 * _STRETCH:
-            return (series @ powers).reshape(shape + self.shape)
-        result = np.empty((*shape, size))
-        stretches = [np.s_[..., first : first + _STRETCH] for first in range(0, size, _STRETCH)]
-        list(ordered_map(lambda part: np.matmul(series, powers[part], out=result[part]), stretches))
-        return result.reshape(shape + self.shape)
+        return (coefficients[..., :count] @ self.rows[:count]).reshape(coefficients.shape[:-1] + self.shape)
 
 
 class _ExponentialFilter(Filter):

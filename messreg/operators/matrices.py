@@ -11,6 +11,7 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg._warnings import warn
+from messreg.operators.groups import Groups
 from messreg.weights.matrix import is_row_standardized, row_sums
 from messreg.weights.spectrum import EIGEN_LIMIT as EIGEN_LIMIT
 from messreg.weights.spectrum import Spectrum, UnknownEigenvalue
@@ -26,14 +27,11 @@ class Matrix:
     def __init__(self, csr: Sparse) -> None:
         self.csr = csr
         self.n: int = csr.shape[0]
-        self.is_dense: bool = self.n <= TINY or csr.nnz > _DENSE_SHARE * self.n**2
+        self.groups = Groups.of(csr) if self.n > TINY else None
+        self.is_dense: bool = not self.groups and _is_full(csr)
         self.stored = csr.toarray() if self.is_dense else csr
         self._transposed = self.stored.T
-        self._spectrum = Spectrum(csr, tolerance=1e-8)
-
-    def form(self, transpose: bool = False) -> Array | Sparse:
-        """Return the stored matrix or its transpose."""
-        return self._transposed if transpose else self.stored
+        self._spectrum = Spectrum(csr, 1e-8, self.groups.eigenvalues if self.groups else None)
 
     def times(self, block: Array, transpose: bool = False) -> Array:
         """Multiply a block, or each period of a stack whose rows run unit by unit."""
@@ -44,7 +42,10 @@ class Matrix:
             return sparse.csr_array((data, form.indices, form.indptr), form.shape)
         if block.size == 0:
             return block
-        return (self.form(transpose) @ block.reshape(self.n, -1)).reshape(block.shape)
+        if self.groups:
+            return self.groups.apply(np.positive, block)
+        form = self._transposed if transpose else self.stored
+        return (form @ block.reshape(self.n, -1)).reshape(block.shape)
 
     def on_rows(self, rows: int) -> Sparse:
         """Return the matrix that acts so on each period of a stack of this many rows."""
@@ -55,7 +56,7 @@ class Matrix:
     @cached_property
     def flipped(self) -> Sparse:
         """The transpose, stored by rows."""
-        return self.csr.T.tocsr()
+        return self.csr if self.groups else self.csr.T.tocsr()
 
     @cached_property
     def norm(self) -> float:
@@ -81,8 +82,13 @@ class Matrix:
         return self._spectrum.is_one_sided
 
     @property
+    def has_eigenvalues(self) -> bool:
+        """Whether all the eigenvalues are cheap to find."""
+        return self._spectrum.has_values
+
+    @property
     def eigenvalues(self) -> Array:
-        """All the eigenvalues; for small matrices only."""
+        """All the eigenvalues."""
         return self._spectrum.values
 
     @cached_property
@@ -119,9 +125,13 @@ class Matrix:
             return bound
 
 
+def _is_full(csr: Sparse) -> bool:
+    return csr.shape[0] <= TINY or csr.nnz > _DENSE_SHARE * csr.shape[0] ** 2
+
+
 def combine(matrices: Sequence[Matrix], theta: Array) -> Array | Sparse:
     """Return Σ θ_j W_j, dense if any term is."""
-    if any(matrix.is_dense for matrix in matrices):
+    if any(_is_full(matrix.csr) for matrix in matrices):
         terms = [matrix.stored if matrix.is_dense else matrix.csr.toarray() for matrix in matrices]
     else:
         terms = [matrix.stored for matrix in matrices]

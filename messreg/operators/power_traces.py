@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from messreg._typing import Array, Sparse
 from messreg.operators.blocks import inner
+from messreg.operators.filters import Traces
 from messreg.operators.matrices import Matrix
 from messreg.operators.products import operand_of
 from messreg.operators.threads import ordered_map
@@ -48,31 +49,63 @@ def _entries(matrix: Sparse, rows: Array, columns: Array) -> Array:
     return matrix.data.take(low, mode="clip") * is_stored
 
 
-def sample_power_traces(matrix: Matrix, order: int, vectors: int = 4) -> Iterator[Array]:
-    """Yield unbiased estimates of tr W⁰ … tr W^order, from more random vectors each time.
+def _third_and_fourth(matrix: Matrix) -> list[float]:
+    """Return tr W³ and tr W⁴, from a few rows and columns of W² at a time."""
 
+    def part(start: int) -> Array:
+        rows, columns = (form[start : start + length] for form in (matrix.csr, flipped))
+        square = rows @ matrix.csr
+        return np.array([inner(square, columns), inner(square, columns @ flipped)])
+
+    flipped, length = matrix.flipped, max(1, _LOOKUPS * matrix.n // max(matrix.csr.nnz, 1))
+    return list(sum(ordered_map(part, range(0, matrix.n, length)), np.zeros(2)))
+
+
+def sample_power_traces(matrix: Matrix, order: int, vectors: int = 4) -> Iterator[Array]:
+    """Yield estimates of tr W⁰ … tr W^order, from more random vectors each time.
+
+    The forms v'Wᵏv of the low powers, whose traces are exact, are control variates for the others.
     The shape is (powers, stretches, vectors); a trace is the sum over stretches of the mean over vectors.
     """
+    if matrix.groups:
+        traces = np.array([(matrix.eigenvalues**k).sum() for k in range(order + 1)])
+        yield np.repeat(traces[:, None, None], vectors, axis=2)
+        return
     csr, n = matrix.csr, matrix.n
     exact = [n, 0.0, trace_of_product(csr, csr)]
-    # W² gives two more traces, and is worth forming unless hubs or sheer size make it dear.
-    if csr.nnz < 1e5 and np.diff(csr.indptr)[csr.indices].sum() < 20 * csr.nnz:
-        square = csr @ csr
-        transposed = square.T.tocsr()
-        exact += [inner(csr, transposed), inner(square, transposed)]
     # Single precision is far finer than the sampling error, and halves the memory that each product crosses.
     single = operand_of(matrix).form(False, True, matrix.norm)
     edges = np.linspace(0, n, _STRETCHES, endpoint=False).astype(int)
-    rng, batches = np.random.default_rng(0), []
-    for _ in range(_MOST_BATCHES):
-        batch = np.empty((order + 1, _STRETCHES, vectors))
-        batch[: len(exact)] = np.array(exact)[:, None, None] / _STRETCHES
+    scales = matrix.norm ** np.arange(order + 1.0)[:, None, None]
+    rng, forms = np.random.default_rng(0), []
+    for batch in range(_MOST_BATCHES):
+        # W² gives two more traces. A large one waits until it is needed, and hubs would make it too full.
+        if batch == int(csr.nnz >= 1e5) and np.diff(csr.indptr)[csr.indices].sum() < 20 * csr.nnz:
+            exact += _third_and_fourth(matrix)
+        known, low = np.array(exact)[:, None, None] / _STRETCHES / scales[: len(exact)], slice(1, len(exact))
         # One vector at a time, which unlike a narrow block stays in the cache.
-        for column in range(vectors):
+        for _ in range(vectors):
             power = vector = (2 * rng.integers(0, 2, n, dtype=np.int8) - 1).astype(np.float32)
+            forms.append(np.zeros((order + 1, _STRETCHES)))
             for k in range(1, order + 1):
                 power = single @ power
-                if k >= len(exact):
-                    batch[k, :, column] = np.add.reduceat(vector * power, edges, dtype=float) * matrix.norm**k
-        batches.append(batch)
-        yield np.concatenate(batches, axis=2)
+                forms[-1][k] = np.add.reduceat(vector * power, edges, dtype=float)
+        samples = np.stack(forms, axis=2)
+        noise = (samples - samples.mean(axis=2, keepdims=True)).reshape(order + 1, -1).T
+        slopes = np.linalg.lstsq(noise[:, low], noise, rcond=1e-4)[0]
+        samples -= np.tensordot(slopes.T, samples[low] - known[1:], 1)
+        samples[: len(exact)] = known
+        yield samples * scales
+
+
+def series_traces(matrix: Matrix, order: int, coefficients: Callable[[Array], Array]) -> Iterator[Traces]:
+    """Yield ever better estimates of tr F and tr FW, with their standard errors, for F = Σ c_k(θ) Wᵏ."""
+    for samples in sample_power_traces(matrix, order + 1):
+
+        def traces(theta: Array, samples: Array = samples) -> tuple[Array, Array]:
+            series = coefficients(theta)
+            draws = np.array([np.tensordot(series, part, 1) for part in (samples[:-1], samples[1:])])
+            variance = draws.var(axis=2, ddof=1).sum(axis=1) / draws.shape[2]
+            return draws.mean(axis=2).sum(axis=1), np.sqrt(variance)
+
+        yield traces

@@ -13,6 +13,7 @@ from scipy import sparse
 from messreg._typing import Array, Sparse
 from messreg.operators import threads
 from messreg.operators.blocks import Block, is_single
+from messreg.operators.groups import Groups
 from messreg.operators.matrices import Matrix
 
 try:
@@ -105,6 +106,23 @@ class Operand:
         return horner(matrix, coefficients, columns).reshape(block.shape)
 
 
+class _GroupOperand(Operand):
+    """Group weights, whose polynomials of any degree cost one product."""
+
+    def __init__(self, matrix: Sparse, norm: float, groups: Groups) -> None:
+        super().__init__(matrix, norm)
+        self._groups = groups
+
+    def product(self, block: Array, transpose: bool = False) -> Array:
+        return self._groups.apply(np.positive, block)
+
+    def economise(self, coefficients: list[float], tolerance: float, block: Array) -> list[float]:
+        return coefficients
+
+    def polynomial(self, coefficients: Sequence[float], block: Array, transpose: bool = False) -> Array:
+        return self._groups.apply(lambda values: np.polyval(coefficients[::-1], values / self.norm), block)
+
+
 def _horner(matrix: Array | Sparse, coefficients: Sequence[float], block: Array) -> Array:
     total = coefficients[-1] * block
     for coefficient in coefficients[-2::-1]:
@@ -145,6 +163,8 @@ _operands: WeakKeyDictionary[Matrix, Operand] = WeakKeyDictionary()
 
 def operand_of(matrix: Matrix) -> Operand:
     """Return the operand that all the filters of a weights matrix share."""
+    if matrix.groups:
+        return _GroupOperand(matrix.csr, matrix.norm, matrix.groups)
     return _operands.get(matrix) or _operands.setdefault(matrix, Operand(matrix.stored, matrix.norm))
 
 

@@ -27,12 +27,15 @@ class Spectrum:
     The eigenvalues of a matrix with a zero diagonal, each found when it is first asked for.
 
     A value is right to about `tolerance`, relative to the largest row sum, or else `UnknownEigenvalue`
-    is raised.
+    is raised. `values` are all the eigenvalues, where a formula gives them.
     """
 
-    def __init__(self, matrix: Sparse, tolerance: float = 1e-12) -> None:
+    def __init__(self, matrix: Sparse, tolerance: float = 1e-12, values: Array | None = None) -> None:
         self._matrix, self._tolerance = matrix, tolerance
         self._n: int = matrix.shape[0]
+        self.has_values = values is not None or self._n <= EIGEN_LIMIT
+        if values is not None:
+            self.values = values
 
     @cached_property
     def _components(self) -> tuple[int, Array]:
@@ -57,7 +60,7 @@ class Spectrum:
         """The largest modulus of an eigenvalue."""
         if self.is_non_negative:
             return self.largest_real  # by the Perron-Frobenius theorem
-        if self._n > EIGEN_LIMIT and not self.is_one_sided:
+        if not self.has_values and not self.is_one_sided:
             if len(found := self._arnoldi("LM", 300)):
                 return float(np.abs(found).max())
             if (self._matrix != self._matrix.T).nnz == 0:
@@ -105,7 +108,7 @@ class Spectrum:
 
     def _outermost_real(self, side: int) -> float:
         """How far from 0 the real eigenvalues extend on one side."""
-        if self._n > EIGEN_LIMIT and not self.is_one_sided:
+        if not self.has_values and not self.is_one_sided:
             # The more links a unit has, the more expensive are the factorisations that come next.
             found = self._arnoldi("LR" if side > 0 else "SR", 300 if self._matrix.nnz > 50 * self._n else 30)
             if len(real := self._real(found)):

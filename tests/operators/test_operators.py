@@ -57,9 +57,7 @@ def test_a_large_autoregressive_filter_solves_its_system(rho):
 
 @pytest.mark.parametrize("kind", [Exponential, Autoregressive])
 @pytest.mark.parametrize("size", [1, 2])
-@pytest.mark.parametrize("stretch", [16, 32_768])
-def test_images_are_right_when_a_search_comes_back(kind, size, stretch, monkeypatch):
-    monkeypatch.setattr("messreg.operators.exponential._STRETCH", stretch)
+def test_images_are_right_when_a_search_comes_back(kind, size):
     matrices, block = samples.nearest(150)[:size], np.random.default_rng(0).standard_normal(150)
     images, theta = kind([Matrix(matrix) for matrix in matrices]).images(block, 1e-11), np.zeros(size)
     for value in (0.3, -2.9, 0.3, 0.0, 3.5, -2.9):
