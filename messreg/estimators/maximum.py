@@ -123,7 +123,7 @@ def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summi
 def _curvatures(problem: Problem, theta: Array) -> Array:
     """Return the eigenvalues of the profile's negative Hessian, scaled to a unit diagonal."""
     steps = STEP * problem.system.room(theta)
-    # Forward differences settle the usual case; a small answer needs the digits of central ones.
+    # Forward differences do for the usual case; a small answer needs the digits of central ones.
     for value in (profile(problem, theta)[1], None):
         curvature = -symmetric(differentiate(lambda point: profile(problem, point)[1], theta, steps, value))
         size = np.sqrt(np.abs(np.diag(curvature))) + 1e-150

@@ -68,7 +68,7 @@ class Run:
     options : dict
         Those of the estimator and of its covariance.
     names, units : sequence
-        What to call the parameters and the units in a caution.
+        What to call the parameters and the units in a warning.
     is_rough : bool
         Whether the estimate is only to start another from.
     columns : int
@@ -150,15 +150,15 @@ class Run:
         rungs: Iterator[Probes] | None = None,
         falls_fast: bool = True,
     ) -> Array:
-        """Compute a covariance with finer and finer probes until its standard errors settle."""
+        """Compute a covariance with finer and finer probes until its standard errors converge."""
         # A hub, or in a small sample any far-reaching dependence, leaves the error in a few large terms.
         # Two sets of probes can then agree by luck, so a third is asked unless they agree very closely.
-        wary = problem.rows < 20_000 and not problem.effects.is_panel
+        needs_third = problem.rows < 20_000 and not problem.effects.is_panel
         judge, slack = Agreement(), LOCAL_SLACK if falls_fast and problem.rows >= LOCAL_ROWS else 1
 
         def change(old: Array, new: Array) -> float:
             move = error_change(old, new)
-            return judge(move) if wary or problem.ladder.is_uneven else move / slack
+            return judge(move) if needs_third or problem.ladder.is_uneven else move / slack
 
         return self.settle("standard errors", rungs or self.rungs(problem), compute, change)
 
@@ -175,7 +175,7 @@ def relative_change(old: Array, new: Array) -> float:
 
 
 class Agreement:
-    """Judges successive moves, in units of their tolerance, and distrusts a small one after a large one."""
+    """Judges successive moves, in units of their tolerance, and discounts a small one after a large one."""
 
     def __init__(self, tolerance: float = 1.0) -> None:
         self._tolerance, self._before = tolerance, np.inf

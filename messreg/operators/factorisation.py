@@ -1,4 +1,4 @@
-"""LU factorisations, dense or sparse, behind one face."""
+"""LU factorisations, dense or sparse, with one interface."""
 
 from __future__ import annotations
 

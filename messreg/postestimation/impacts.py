@@ -131,18 +131,18 @@ class EffectMatrices:
 
     def averages(self, covariance: Array, run: Run) -> Array:
         """Return the direct, indirect and total impacts, then their delta-method standard errors."""
-        return self._settled(covariance, run, self.profiles.shape[1] == 1)[0]
+        return self._converged(covariance, run, self.profiles.shape[1] == 1)[0]
 
     def at_draws(self, covariance: Array, run: Run, draws: list[tuple[Array, Array]]) -> Array:
         """Return the impacts at each (β, θ), with the probes that are enough at the estimate."""
-        probes, tables = self._settled(covariance, run, False)[1], []
+        probes, tables = self._converged(covariance, run, False)[1], []
         for beta, theta in draws:
             totals = self._totals(theta)
             directs = self._local_directs(totals) if probes is None else self._directs(theta, probes)
             tables.append(replace(self, beta=beta)._combine(self._split(directs, totals)))
         return np.array(tables)
 
-    def _settled(self, covariance: Array, run: Run, shortcuts: bool) -> tuple[Array, Probes | None]:
+    def _converged(self, covariance: Array, run: Run, shortcuts: bool) -> tuple[Array, Probes | None]:
         """Return the table, and the probes that it took, if any."""
         size, is_small = len(self.unit), self.ladder.n <= EXACT_UNITS
         outcome, is_long = self.system.outcome, self.horizon is long_run
