@@ -226,7 +226,6 @@ def _foreign(result: Any) -> Column:
     ):
         facts |= {"Estimator": facts["Model"], "Error variance": float(result.scale)}
         facts |= {"AIC": float(result.aic + 2), "BIC": float(result.bic + np.log(result.nobs))}
-        log_weights = float(np.log(np.broadcast_to(getattr(model, "weights", 1.0), model.endog.shape)).sum())
-        rows = rows_basis(facts["Outcome"], facts["Observations"], model.endog.var(), log_weights)
+        rows = rows_basis(facts["Outcome"], facts["Observations"], model.endog.var(), 0.0)
         column.basis, column.recounted = (*rows, "plain", None), True
     return column

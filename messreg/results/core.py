@@ -224,6 +224,14 @@ class SpatialResults(LikelihoodModelResults):
         Summary
             Its ``tables`` are the facts, the coefficients, the spatial and dynamic parameters, and
             ``sigma2``. It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> [row[0] for row in res.summary(drop="Intercept").tables[1].data[1:]]
+        ['INC', 'HOVAL']
         """
         return summary.summary(self._fit, yname, xname, title, alpha, drop)
 
@@ -268,11 +276,28 @@ class SpatialResults(LikelihoodModelResults):
         -------
         ndarray
             A score interval may be lopsided, or infinite. It is NaN if the data reject the model.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.conf_int(alpha=0.1).loc["rho"].round(2).tolist()
+        [0.2, 0.6]
         """
         return intervals.conf_int(self._fit, alpha, cols, method)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear restrictions one by one, as statsmodels does: ``t_test("alpha = 0")``."""
+        """Test linear restrictions one by one, as statsmodels does: ``t_test("alpha = 0")``.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> round(float(res.t_test("INC = HOVAL").pvalue), 3)
+        0.025
+        """
         return tests.t_test(self._fit, r_matrix, cov_p, use_t)
 
     def wald_test(
@@ -284,7 +309,16 @@ class SpatialResults(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test linear restrictions jointly, as statsmodels does: ``wald_test("alpha = 0, tau = 0")``."""
+        """Test linear restrictions jointly, as statsmodels does: ``wald_test("alpha = 0, tau = 0")``.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> round(float(res.wald_test("HOVAL = 0, rho = 0").statistic), 1)
+        21.7
+        """
         return tests.wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -331,6 +365,15 @@ class SpatialResults(LikelihoodModelResults):
         Returns
         -------
         Nonlinear
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> total = res.nonlinear(lambda p: p["INC"] / (1 - p["rho"]))
+        >>> total.summary_frame()[["estimate", "std_err"]].round(2).values.tolist()
+        [[-1.8, 0.52]]
         """
         return Nonlinear(self._fit, f)
 
@@ -349,6 +392,16 @@ class SpatialResults(LikelihoodModelResults):
         -------
         statistic, pvalue, df
             Against a pooled model, the p-value of random effects allows for the bound at ``phi`` = 0.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> smaller = SAR.from_formula("CRIME ~ INC", city.data, W=city.weights, entity="POLYID").fit()
+        >>> statistic, pvalue, df = res.compare_lr_test(smaller)
+        >>> round(statistic, 2), round(pvalue, 3), df
+        (8.28, 0.004, 1)
         """
         return likelihood_ratio.compare_lr_test(self._fit, getattr(restricted, "_fit", restricted))
 
@@ -366,6 +419,14 @@ class SpatialResults(LikelihoodModelResults):
             ``serial``, ``variance_by_period``, ``variance_by_unit`` and, without period effects, Pesaran's
             ``cd``; with two-way effects ``common_factors`` (shocks that hit the units unequally); and in a
             dynamic panel ``feedback`` (regressors that respond to earlier errors).
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.diagnostics()["pvalue"].round(2).to_dict()
+        {'spatial_error': 0.3, 'breusch_pagan': 0.0}
         """
         return assumptions.diagnostics(self._kept)
 
@@ -378,6 +439,14 @@ class SpatialResults(LikelihoodModelResults):
         -------
         JTest
             ``statistic``, ``pvalue`` and ``df``. With no moments to spare, the p-value is NaN.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> model = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID")
+        >>> round(model.fit("2sls").j_test().pvalue, 2)
+        0.18
         """
         return tests.j_test(self._fit)
 
@@ -396,6 +465,14 @@ class SpatialResults(LikelihoodModelResults):
         -------
         DataFrame
             A row for each parameter, under its name in `SAR` or `SDPD`, with delta-method standard errors.
+
+        Examples
+        --------
+        >>> from messreg import MESS, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = MESS.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.sar_equivalent()["estimate"].round(2).to_dict()
+        {'rho': 0.38}
         """
         return equivalent.sar_equivalent(self._fit, alpha)
 
@@ -415,6 +492,14 @@ class SpatialResults(LikelihoodModelResults):
         -------
         Series
             Values at which the model is not defined are left out.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.profile_likelihood("rho", [0.2, 0.4, 0.6]).round(1).tolist()
+        [-184.3, -183.2, -184.4]
         """
         return plots.profile_likelihood(self._fit, name, values)
 
@@ -486,6 +571,14 @@ class SpatialResults(LikelihoodModelResults):
         ------
         ValueError
             For the long run of a static model or of an unstable process.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.impacts().summary_frame()["estimate"]["INC"].round(2).to_dict()
+        {'direct': -1.12, 'indirect': -0.68, 'total': -1.8}
         """
         return impacts.impacts(self._fit, horizon, of)
 
@@ -512,6 +605,14 @@ class SpatialResults(LikelihoodModelResults):
             A row for each unit, with the columns of the impacts' ``summary_frame`` and delta-method standard
             errors. In a static panel the change is made in every period, and a unit's figure is its mean
             over its periods.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.spillovers("INC", source=20)["estimate"].nsmallest(3).round(2).to_dict()
+        {20: -1.13, 17: -0.2, 23: -0.2}
         """
         return spillovers.spillovers(self._fit, variable, source, horizon, alpha)
 
@@ -569,6 +670,16 @@ class SpatialResults(LikelihoodModelResults):
         Returns
         -------
         ImpulseResponse
+
+        Examples
+        --------
+        >>> from messreg import SDPD, datasets
+        >>> states = datasets.load_munnell()
+        >>> terms = {"W": states.weights, "entity": "state", "time": "year"}
+        >>> res = SDPD.from_formula("np.log(gsp) ~ np.log(emp)", states.data, **terms).fit()
+        >>> responses = res.impulse_response(steps=3).summary_frame()
+        >>> responses.xs("total", level="effect")["estimate"].round(2).tolist()
+        [0.41, 0.26, 0.16, 0.1]
         """
         return impacts.impulse_response(self._fit, steps, cumulative, shock, of)
 
@@ -597,6 +708,15 @@ class SpatialResults(LikelihoodModelResults):
         -------
         Series or ndarray
             A dynamic model's are given last period's observed outcome, and leave out the first wave.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> richer = city.data.assign(INC=city.data["INC"] + 1)
+        >>> round(float((res.predict(richer) - res.predict()).mean()), 2)
+        -1.8
         """
         fit = self._fit
         fit.check_converged("predictions")
@@ -618,6 +738,14 @@ class SpatialResults(LikelihoodModelResults):
         Returns
         -------
         Prediction
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.get_prediction().summary_frame().iloc[0, :2].round(1).to_dict()
+        {'mean': 16.7, 'mean_se': 4.1}
         """
         parts = prediction.predict_with_variances(self._fit, NewData.of(exog, transform, new), which)
         return Prediction(*parts, self._fit.test_df)
@@ -641,6 +769,15 @@ class SpatialResults(LikelihoodModelResults):
         -------
         Series
             With the labels of ``exog``; without it, indexed by (entity, time).
+
+        Examples
+        --------
+        >>> from messreg import SDPD, datasets
+        >>> states = datasets.load_munnell()
+        >>> terms = {"W": states.weights, "entity": "state", "time": "year"}
+        >>> res = SDPD.from_formula("np.log(gsp) ~ np.log(emp)", states.data, **terms).fit()
+        >>> res.forecast(2)["OH"].round(2).to_dict()
+        {1987: 11.95, 1988: 11.95}
         """
         return prediction.forecast(self._fit, steps, exog, entity, time)
 
@@ -673,6 +810,14 @@ class SpatialResults(LikelihoodModelResults):
         Returns
         -------
         Bootstrap
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.bootstrap(20, seed=0).conf_int().shape
+        (5, 2)
         """
         return bootstrap(self._fit, draws, kind, seed, executor, progress)
 
@@ -693,6 +838,14 @@ class SpatialResults(LikelihoodModelResults):
         Returns
         -------
         SpatialResults
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.get_robustcov_results("nonrobust").bse.round(2).to_dict()
+        {'Intercept': 8.03, 'INC': 0.33, 'HOVAL': 0.09, 'rho': 0.13, 'sigma2': 20.24}
         """
         kwargs = {**(kwargs.pop("cov_kwds", None) or {}), **kwargs}
         fit = fitting.with_covariance(self._fit, cov_type, kwargs)
@@ -715,6 +868,15 @@ class SpatialResults(LikelihoodModelResults):
         """Let go of the data and the weights. Tables and tests of the parameters still work.
 
         Other results of the same model keep theirs.
+
+        Examples
+        --------
+        >>> from messreg import SAR, datasets
+        >>> city = datasets.load_columbus()
+        >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
+        >>> res.remove_data()
+        >>> round(float(res.params["rho"]), 2), res.resid
+        (0.4, None)
         """
         if self._kept.spec.observations is not None:
             summary.notes(self._kept, 0.05)  # They keep what they derive from the data.

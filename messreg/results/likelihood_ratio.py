@@ -30,7 +30,7 @@ def compare_lr_test(fit: Fit, restricted: Any) -> tuple[float, float, int]:
     _check_likelihood(fit)
     is_own = isinstance(restricted, Fit)
     llf, faults = _smaller_fit(fit, restricted) if is_own else _least_squares(fit, restricted)
-    df, statistic = int(restricted.df_resid - fit.df_resid), 2 * (fit.llf - llf)
+    df, statistic = int(restricted.df_resid - fit.df_resid), float(2 * (fit.llf - llf))
     if np.isnan(statistic):
         raise ValueError("A likelihood was not computed before remove_data. Fit the model again.")
     # The root of "m" can lie a little off its likelihood's peak.

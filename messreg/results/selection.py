@@ -79,7 +79,12 @@ def select(results: Mapping[Any, Any] | Sequence[Any]) -> Selection:
     # Being smaller never makes a model significantly better. The floor keeps rounding from testing itself.
     gain = np.minimum(frame["difference"], fit.llf - frame["llf"]).clip(lower=0)
     frame["pvalue"] = 2 * stats.norm.sf(gain / frame["std_err"].clip(lower=1e-3))
-    return Selection(frame, list(fits), fit.spec.about.y_name, list(dict.fromkeys(run.cautions)))
+    notes = list(dict.fromkeys(run.cautions))
+    if len({one.spec.kind.is_random for one in fits.values()}) > 1:
+        notes.append(
+            "Between random effects and a pooled model this test has little power: use compare_lr_test."
+        )
+    return Selection(frame, list(fits), fit.spec.about.y_name, notes)
 
 
 def _checked(name: Any, result: Any) -> Fit:
