@@ -40,6 +40,9 @@ def compare_lr_test(fit: Fit, restricted: Any) -> tuple[float, float, int]:
         warn(f"{_NOT_NESTED}: {'; '.join(faults)}. So this p-value means nothing. {_SELECT}")
     if fit.likelihood_warning:
         warn(fit.likelihood_warning)
+    # Random effects are clustered by default, so there it says nothing of what the user suspects.
+    if fit.record.cov_type == "cluster" and not fit.spec.kind.is_random:
+        warn("The likelihood ratio is not clustered: it assumes independent errors. Use wald_test.")
     statistic = max(statistic, 0.0)
     if not fit.spec.kind.is_random or (is_own and restricted.spec.kind.is_random):
         return statistic, float(stats.chi2.sf(statistic, df)), df

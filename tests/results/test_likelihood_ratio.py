@@ -68,6 +68,8 @@ def test_after_m():
     ]:
         with pytest.raises(ValueError, match=reason):
             larger.compare_lr_test(other)
+    with pytest.warns(SpatialInputWarning, match="not clustered"):
+        larger.get_robustcov_results("cluster").compare_lr_test(smaller)
     larger.remove_data()
     assert larger.compare_lr_test(smaller)[0] == statistic
 
