@@ -9,6 +9,7 @@ import numpy as np
 
 from messreg._typing import Array, Sparse
 from messreg.estimators.run import Run
+from messreg.operators.blocks import qr_triangle
 
 _BATCH_ENTRIES = 2_000_000
 # With fewer independent groups than this, a sandwich is markedly too small.
@@ -28,8 +29,9 @@ class Leverage:
     """Each unit's share of the design Z."""
 
     def __init__(self, design: Array, by_unit: Sparse) -> None:
-        self._sizes = np.linalg.norm(design, axis=0) + 1e-300
-        _, values, vectors = np.linalg.svd(np.linalg.qr(design / self._sizes, mode="r"))
+        triangle = qr_triangle(design)
+        self._sizes = np.linalg.norm(triangle, axis=0) + 1e-300
+        _, values, vectors = np.linalg.svd(triangle / self._sizes)
         kept = values > 1e-10 * values.max(initial=0)
         self._whitener = vectors[kept].T / values[kept] / self._sizes[:, None]
         self._back = values[kept, None] * vectors[kept] * self._sizes
@@ -60,10 +62,10 @@ class Leverage:
         """Note the parameters that rest mostly on one cluster. ``basis`` takes γ to β."""
         public = self._whitener.copy()
         public[: len(basis)] = basis @ public[: len(basis)]
-        shares = self._by_unit @ (self._basis @ public.T) ** 2
+        shares = np.asfortranarray(self._by_unit @ (self._basis @ public.T) ** 2)
         shares /= shares.sum(axis=0) + 1e-300
         found = [
-            f"{run.names[j]} ({shares[:, j].max():.0%}, {what} {labels[shares[:, j].argmax()]})"
+            f"{run.names[j]} ({shares[:, j].max():.0%}, {what} {labels[int(shares[:, j].argmax())]})"
             for j in np.flatnonzero(shares.max(axis=0) > 0.5).tolist()
         ]
         if found:

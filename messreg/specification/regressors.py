@@ -74,11 +74,7 @@ def check_own_lags(spec: Specification) -> None:
         return
     data, is_dynamic = spec.data, spec.kind.is_dynamic
     has_unit_effects = spec.about.effects.entity or spec.kind.is_random
-    # Only forward deviations allow for such a regressor.
-    allowed, plain = (
-        spec.about.endogenous * is_dynamic,
-        list(own_lags(data.x, data.y, data.sample, is_dynamic)),
-    )
+    instrumented, plain = spec.about.endogenous, list(own_lags(data.x, data.y, data.sample, is_dynamic))
     for j, lag in plain:
         when = "the period before" if lag == 1 else f"{lag} periods before"
         what = f"The regressor {spec.about.x_names[j]!r} is the outcome of {when}"
@@ -87,22 +83,24 @@ def check_own_lags(spec: Specification) -> None:
                 f"{what}. That lag is already in {spec.kind.name}, as the parameter "
                 f"{spec.spatial_names[lag - 1]}. Drop the regressor."
             )
-        if is_dynamic and j not in allowed:
+        if j in instrumented:
+            continue
+        if is_dynamic:
             warn(
                 f"{what}. As a regressor it escapes the correction, so the fit is biased. Drop it, and pass "
                 f"lags={lag}."
             )
-        elif has_unit_effects and not is_dynamic:
+        elif has_unit_effects:
             warn(
                 f"{what}, which biases a static fit with unit effects, however many units there are. Drop "
                 "it and use a dynamic model, MESDPS or SDPD, which adds the first lag and corrects for it."
             )
     hidden = hidden_lag(data.x, data.y, data.sample, is_dynamic) if has_unit_effects and not plain else []
-    if hidden and not set(hidden) & set(allowed):
+    if hidden and not set(hidden) & set(instrumented):
         warn(
             f"Last period's outcome can be worked out from {some([spec.about.x_names[j] for j in hidden])}, "
             "as from an error-correction term. A regressor that holds it biases the fit, however many units "
-            f"there are. Name that regressor in predetermined={'' if is_dynamic else ', in SDPD or MESDPS'}; "
+            f"there are. Name that regressor as predetermined{'' if is_dynamic else ', in SDPD or MESDPS'}; "
             "or use its other parts alone, and leave the outcome's lag to the dynamic model."
         )
 

@@ -128,6 +128,11 @@ def test_a_trend_and_a_late_event_add_no_instruments_of_rounding_error():
     assert res.j_test().df == plain.j_test().df + 2  # W and W² times `late`; its lagged series is 0.
 
 
+def test_period_dummies_have_no_forward_deviations():
+    with pytest.raises(ValueError, match="first two waves' regressors"):
+        model(terms="", formula="y ~ x1 + C(year)", **PAST).fit()
+
+
 def test_lags_in_the_keywords_and_a_first_wave_without_regressors(engine):
     frame = data()
     by_hand = frame.assign(before=frame.x1.shift(N), change=frame.q.diff(N)).query("t > 0")

@@ -63,6 +63,11 @@ class Forward(Within):
         ahead = np.eye(periods)[used] - np.triu(np.ones((periods, periods)), 1)[used] / later
         self._forward = ahead * np.sqrt(later / (later + 1))
         self.x = self.of(problem.centred_x)
+        if np.linalg.eigvalsh(self.x.T @ self.x).min(initial=1) < 1e-13:
+            raise ValueError(
+                "Forward deviations do not use the first two waves' regressors, and without those some are "
+                "constant or collinear. Drop any that vary only there. For periods, use effects='both'."
+            )
         self.notes = [
             f"Forward deviations leave equations for {len(used)} of the {periods + 1} waves."
             + " The first wave lacks regressors, and is not used." * self._first
