@@ -26,13 +26,14 @@ def data_columns(formula: Formula) -> list[Any]:
 
 
 def design_slopes(
-    formula: Formula, name: Any, rows: Array, notes: list[str], horizon: str | None = None
+    formula: Formula, name: Any, rows: Array, notes: list[str], horizon: str | int | None = None
 ) -> Iterator[tuple[str, Array]]:
     """Yield a label, and the design's derivative in a column on some of the data's rows.
 
     A column of categories has instead a difference from its reference level for each of the others. What
     the derivative leaves out is added to ``notes``. If the column is under ``lag()`` or ``diff()``, the
-    ``horizon`` is "short" for a change in this period alone, or "long" for one that has always been there.
+    ``horizon`` is "short" for a change in this period alone, "long" for one that has always been there, or
+    a number for a change that many periods before, and then alone.
     """
     frame = formula.frame
     assert frame is not None
@@ -48,6 +49,9 @@ def design_slopes(
     # Rows that are changed together must lie out of reach of each other's lags.
     turn = frame[PERIOD].to_numpy()[rows] % (depth + 1) if depth else np.zeros(len(rows))
     moved = [rows, *(earlier_rows(frame, k + 1)[rows] for k in range(depth if horizon == "long" else 0))]
+    if isinstance(horizon, int):
+        moved = [earlier_rows(frame, horizon)[rows] if horizon else rows]
+        terms = [term for term in terms if horizon in backs[term]]
     used = frame[name].iloc[rows]
     levels = used.dropna().drop_duplicates().sort_values().tolist()
     if len(levels) < 2:
@@ -79,7 +83,10 @@ def design_slopes(
             if level != reference:
                 yield str(name) if is_indicator else f"{name}[{level} vs {reference}]", design(level) - base
         return
-    slopes, rough = _derivative(design, used.to_numpy(dtype=float))
+    if not terms:
+        yield str(name), np.zeros((len(rows), len(formula.columns)))
+        return
+    slopes, rough = _derivative(design, frame[name].iloc[moved[0]].to_numpy(dtype=float))
     jumps = []
     for term in terms:
         at = np.isin(formula.columns, formula.terms[term])
@@ -93,7 +100,7 @@ def design_slopes(
                 f"{term!r} has no finite slope in {name!r} at the rows {some(frame.index[rows[bad]])}, so "
                 f"there is no average marginal impact. {_COUNTERFACTUAL}"
             )
-    if jumps == terms:
+    if jumps == terms and not (depth and isinstance(horizon, int)):
         raise ValueError(f"No term moves smoothly with {name!r}, so it has no slope. {_COUNTERFACTUAL}")
     if jumps:
         notes.append(
