@@ -77,7 +77,7 @@ def test_impacts_responses_and_stability(name):
     companion = np.vstack([np.linalg.solve(now, np.hstack([first, second])), np.eye(N, 2 * N)])
     assert res.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(companion)).max())
     totals = np.array([block.sum() for block in responses(study, res.params, 6)])
-    life = np.interp(np.log(2), -np.log(totals / totals[0]), range(7))
+    life = np.interp(np.log(2), -np.log(np.minimum.accumulate(abs(totals / totals[0]))), range(7))
     assert res.impulse_response(shock=True).half_life().estimate.iloc[0] == pytest.approx(life)
 
 
