@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,13 +11,11 @@ from messreg._typing import Array
 from messreg.estimators.accuracy import ESTIMATE_TOLERANCE, LOCAL_ROWS, LOCAL_SLACK, LOCAL_STRENGTH
 from messreg.estimators.correction import Correction
 from messreg.estimators.covariance import invert, sandwich
-from messreg.estimators.likelihood import profile
-from messreg.estimators.maximum import at_summit, maxima
 from messreg.estimators.panel.corrections import AnyVariances, EqualVariances
-from messreg.estimators.panel.holes import HolesProblem
 from messreg.estimators.problem import Problem
 from messreg.estimators.run import Agreement, Estimate, Run
-from messreg.estimators.solvers import PathEnd, ascend, follow
+from messreg.estimators.solvers import PathEnd, follow
+from messreg.estimators.starts import Start, is_static_with_effects, root_warnings, starting_points
 from messreg.operators.blocks import symmetric
 from messreg.operators.probes import Probes
 
@@ -37,78 +34,28 @@ def solve(problem: Problem, run: Run, correction_of: type[Correction]) -> Estima
 
 
 def _first_root(problem: Problem, run: Run, correction_of: type[Correction]) -> Estimate:
-    correction, failed = correction_of(problem), None
-    for start, is_maximum in _starts(correction, run):
+    correction, failed, search = correction_of(problem), None, run.quiet()
+    for start, is_maximum in _starts(correction, search):
         estimate = start if start.failure else _Path(correction, start, is_maximum, run).solve()
         if estimate.failure is None:
-            _check_false_root(problem, estimate.theta, run)
-            if failed is not None:
-                run.cautions[:] = [text for text in run.cautions if not text.startswith("The likelihood")]
+            # What was doubtful about the first start says nothing of a root reached from another.
+            run.cautions += search.cautions * (failed is None) + root_warnings(problem, estimate.theta)
             return estimate
         if failed is None or (failed.reached is None and estimate.reached is not None):
             failed = replace(estimate, llf=np.nan)
     assert failed is not None
+    run.cautions += search.cautions
     return failed
 
 
-def _starts(correction: Correction, run: Run) -> Iterator[tuple[Estimate, bool]]:
-    """Yield starting points, and whether each is a maximum of this problem's own likelihood."""
+def _starts(correction: Correction, run: Run) -> Iterator[Start]:
     problem = correction.problem
     if isinstance(correction, AnyVariances) and problem.df < problem.rows:
         # A start needs no accuracy, and what is doubtful about it says nothing of the estimate.
         first = solve(problem, replace(run.quiet(), is_rough=True), EqualVariances)
         if first.failure is None:
             yield first, False
-    is_holed, system = isinstance(problem, HolesProblem), problem.system
-    if is_holed and system.outcome.size > 1:
-        yield _on_even_shares(problem), False
-    for estimate in _maxima(problem, run):
-        yield estimate, True
-        # With fixed effects the highest maximum need not be the one near the truth.
-        if not _is_static_with_effects(problem):
-            break
-    # Nor need there be one: the effects' bias can tilt the likelihood into a ridge that never turns.
-    for theta in (
-        [system.typical()] if is_holed else system.starts(many=False) * _is_static_with_effects(problem)
-    ):
-        yield Estimate(np.zeros(problem.k), theta, np.nan), False
-
-
-def _check_false_root(problem: Problem, theta: Array, run: Run) -> None:
-    shares = (theta / problem.system.scale)[problem.system.of_outcome]
-    is_open = isinstance(problem, HolesProblem) and problem.pattern.holes.first_outcome
-    if is_open and len(shares) > 1 and np.abs(np.r_[shares, shares.sum()]).min() < 0.04:
-        run.cautions.append(
-            "With several matrices in W, holes give the equations false roots, with small standard errors, "
-            "where one parameter or their sum is near 0, as here. Fit with one matrix, and compare."
-        )
-
-
-def _on_even_shares(problem: Problem) -> Estimate:
-    """Return a point at which the outcome's matrices evenly share a strong dependence, of the better sign.
-
-    The holes' columns turn with the ratio of their parameters, which makes narrow false peaks where one is 0.
-    """
-    thetas = np.tile(problem.system.typical(), (2, 1))
-    thetas[:, problem.system.of_outcome] = [problem.system.outcome.guess(s) for s in (-0.45, 0.45)]
-    return Estimate(np.zeros(problem.k), max(thetas, key=lambda theta: profile(problem, theta)[0]), np.nan)
-
-
-def _maxima(problem: Problem, run: Run) -> Iterator[Estimate]:
-    """Yield the likelihood's maxima. With holes it is that of the filled panel, less what they explain."""
-    if not isinstance(problem, HolesProblem):
-        yield from maxima(problem, run, roughly=not problem.is_small)
-        return
-    for start in maxima(problem.filled, run.quiet(), roughly=True):
-        run.log("likelihood, without the holes")
-        summit = ascend(partial(profile, problem), start.theta, problem.system, 0.01, run.maxiter)
-        failure = start.failure or "The search for a starting point ended without one. Raise maxiter."
-        yield at_summit(problem, summit, None if summit.converged else failure)
-
-
-def _is_static_with_effects(problem: Problem) -> bool:
-    """Whether effects or holes take degrees of freedom from a model without time lags."""
-    return problem.df < problem.rows and not problem.system.lags
+    yield from starting_points(problem, run)
 
 
 class _Path:
@@ -131,7 +78,7 @@ class _Path:
         end, squares, failure = self.end, problem.squares(theta), None
         assert end is not None
         if end.reached < 1 or (
-            _is_static_with_effects(problem) and np.linalg.eigvals(end.jacobian).real.max(initial=-1) >= 0
+            is_static_with_effects(problem) and np.linalg.eigvals(end.jacobian).real.max(initial=-1) >= 0
         ):
             reason = "ran out of iterations" if end.iterations >= run.maxiter else "folds back"
             where = f"{reason} at {np.floor(100 * end.reached):.0f}% of the bias correction"

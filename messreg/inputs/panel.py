@@ -21,7 +21,7 @@ from messreg.weights.ids import Ids, as_index, show, some
 
 # Cutting all periods at once takes a table with an entry for each unit in each period.
 _MAX_TABLE = 50_000_000
-_MOST_ADDED = 100_000
+_MOST_ADDED = 300_000
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A panel's unobserved holes: the numbers that stand in them, and the columns that take those out again."""
+"""Unobserved holes: the numbers that stand in them, and the columns that take those out again."""
 
 from __future__ import annotations
 
@@ -17,19 +17,15 @@ from messreg.postestimation.holes import HoleProcess
 if TYPE_CHECKING:
     from messreg.specification.core import Specification
 
-# The holes' cross-products are dense, and so are the columns of the holes of one period.
-MOST_COLUMNS, MOST_ENTRIES = 12_000, 150_000_000
+MOST_COLUMNS = 300_000
 
 
 def check_size(sample: Sample, lacking: Array, unknown: Array, per_regressor: int) -> None:
     """Refuse holes that would not fit in memory. The masks mark missing regressors and outcomes."""
-    weights = per_regressor * lacking + unknown
-    fullest = np.bincount(sample.period, weights).max()
-    if weights.sum() > MOST_COLUMNS or fullest * len(sample.rows) > MOST_ENTRIES:
+    if (count := per_regressor * lacking.sum() + unknown.sum()) > MOST_COLUMNS:
         raise ValueError(
-            f"The holes add {weights.sum():,} unknowns, up to {fullest:,.0f} in one period. The limit of "
-            f"holes='unobserved' is {MOST_COLUMNS:,} in all and, with this many cells, "
-            f"{MOST_ENTRIES // len(sample.rows):,} in a period. Drop the units or periods with most holes."
+            f"The holes add {count:,} unknowns, and the limit of holes='unobserved' is {MOST_COLUMNS:,}. "
+            f"Drop the {'regions' if sample.periods is None else 'units or periods'} with most holes."
         )
 
 
@@ -51,13 +47,10 @@ def fill(values: Array, sample: Sample) -> Array:
 
 def pattern(spec: Specification) -> Pattern:
     """Return the columns that the holes add, in the order of the model's problem."""
-    problem, order, rows = spec.filled_problem(), spec.problem_order, spec.rows
+    problem, order = spec.filled_problem(), spec.problem_order
     columns = _dummies(spec), *_outcomes(spec.data.sample, np.isnan(spec.data.y), spec.about.lags)
     dummies, current, *following = (part.tocsr()[order] for part in columns)
-    everything = Holes(
-        dummies, current, following, rows.unit[order], rows.period[order], problem.system.matrices
-    )
-    return Pattern(problem, everything, spec.complete[order])
+    return Pattern(problem, Holes(dummies, current, following), spec.complete[order])
 
 
 def process(spec: Specification, beta: Array, theta: Array) -> HoleProcess:

@@ -1,9 +1,8 @@
-"""A fit that is certain to take over a minute says so before it starts."""
+"""Exact traces of very many units are warned of before they start."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import samples
 from scipy import sparse
 
 from messreg import (
@@ -13,11 +12,9 @@ from messreg import (
     SDPD,
     FEMESSPanel,
     FESARPanel,
-    SimilaritySAR,
     SpatialInputWarning,
     Weights,
 )
-from messreg.specification import duration
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,17 +28,14 @@ def no_work(monkeypatch):
     def start(*_):
         raise Started
 
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr("messreg.specification.fitting.carry_out", start)
-    monkeypatch.setattr("messreg.specification.holes.Pattern", start)
 
 
-def model(kind, n, periods=0, missing=0, **keywords):
+def model(kind, n, periods=0, **keywords):
     rng, rows = np.random.default_rng(0), n * max(periods, 1)
     data = pd.DataFrame(rng.standard_normal((rows, 3)), columns=["y", "x1", "x2"])
-    data = data.assign(id=np.arange(rows) % n, t=np.arange(rows) // n).iloc[rng.permutation(rows)[missing:]]
-    if kind is not SimilaritySAR:
-        keywords["W"] = Weights(sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n)), range(n))
+    data = data.assign(id=np.arange(rows) % n, t=np.arange(rows) // n)
+    keywords["W"] = Weights(sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n)), range(n))
     return kind.from_formula("y ~ x1", data, entity="id", **keywords, **({"time": "t"} if periods else {}))
 
 
@@ -58,7 +52,7 @@ def model(kind, n, periods=0, missing=0, **keywords):
 def test_exact_traces_of_many_units(kind, n, periods, no_work):
     large = model(kind, n, periods)
     with pytest.raises(
-        SpatialInputWarning, match=f"will take over .* every pair of the {n:,} units. Leave method"
+        SpatialInputWarning, match=f"will take minutes .* every pair of the {n:,} units. Leave method"
     ):
         large.fit(method="exact")
     with pytest.raises(Started):
@@ -71,19 +65,3 @@ def test_exact_traces_of_many_units(kind, n, periods, no_work):
 def test_no_warning_where_exact_takes_no_probes(kind, options, no_work):
     with pytest.raises(Started):
         model(kind, 40_000).fit(method="exact", **options)
-
-
-def test_many_holes_and_many_similarities(no_work):
-    with pytest.raises(SpatialInputWarning, match="holes add 10,000 unknowns"):
-        model(FEMESSPanel, 5000, 10, missing=5000, holes="unobserved").fit()
-    with pytest.raises(SpatialInputWarning, match="similarities of 5,400 units"):
-        model(SimilaritySAR, 5400, similarity=["x2"]).fit()
-
-
-def test_draws_do_not_repeat_it(monkeypatch):
-    monkeypatch.setattr(duration, "_DENSE_FILTER", 1.0)
-    w = samples.nearest(30)[0]
-    small = SAR.from_formula(samples.FORMULA, samples.cross_section(w, None, False), W=Weights(w, range(30)))
-    with pytest.warns(SpatialInputWarning, match="nearly full matrix of 30 rows"):
-        res = small.fit()
-    assert res.bootstrap(3, seed=0).bse.gt(0).all()

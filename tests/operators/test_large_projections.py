@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 from messreg import MESDPS, FEMESSPanel, Weights
-from messreg.estimators.accuracy import PROBED
 from messreg.estimators.quadratic import variance_parts
 from messreg.estimators.run import Estimate
 from messreg.operators import colouring
@@ -37,7 +36,7 @@ def test_units_and_periods_come_out_together(family, kind):
 
 @pytest.mark.parametrize("kind", [FEMESSPanel, MESDPS])
 @pytest.mark.parametrize("is_harsh", [False, True])
-def test_the_factor_of_the_holes_is_carried_over_where_it_serves(kind, is_harsh, monkeypatch):
+def test_the_sparse_stand_in_preconditions_the_holes(kind, is_harsh, monkeypatch):
     monkeypatch.setattr("messreg.operators.holes.DIRECT_ENTRIES", 0)
     w, m = samples.nearest(200)
     data = samples.dynamic_panel(w, w, m, 4).sample(frac=0.8 if is_harsh else 0.9, random_state=0)
@@ -46,24 +45,12 @@ def test_the_factor_of_the_holes_is_carried_over_where_it_serves(kind, is_harsh,
     problem = kind.from_formula(
         samples.FORMULA, data, entity="id", time="t", **keywords
     )._specification.problem
-    problem.factorise(theta := problem.system.typical())
-    projection, identity = problem.projection(0.9 * theta), np.eye(problem.pattern.holes.size)
-    raw = projection.unfiltered(identity)
-    assert_allclose(
-        projection.root.here.times(projection.root.here.times(identity, True)), raw.T @ raw, atol=1e-9
-    )
-    assert_allclose(projection.root.solve(projection.root.times(identity)), identity, atol=1e-6)
-    lifted = projection.lift(identity)
-    assert_allclose(projection.gram(), lifted.T @ lifted, atol=1e-9)
-    sizes = np.linalg.svd(projection.lift(projection.root.solve(identity, True)), compute_uv=False)
-    assert projection.stretch() == pytest.approx(sizes.max(), rel=0.1)
-    # So many holes all but explain some dynamic unit effects. The probes then get their own factor.
-    assert (
-        (sizes.max() > 1.2)
-        == (is_harsh and kind is MESDPS)
-        == (problem.projection(0.9 * theta, PROBED).root.here is None)
-    )
-    assert problem.projection(-0.1 * theta).root.here is None
+    projection, identity = problem.projection(problem.system.typical()), np.eye(problem.pattern.holes.size)
+    lifted, stand_in = projection.lift(identity), projection._stand_in
+    sizes = np.linalg.eigvalsh(lifted @ stand_in.precondition(lifted.T))[-len(identity) :]
+    assert np.quantile(sizes, 0.02) > 0.3 and np.quantile(sizes, 0.98) < 2
+    root, inverse = stand_in.roots(identity)
+    assert_allclose(root @ inverse.T, identity, atol=1e-5)
 
 
 def test_units_in_no_order_are_coloured_apart():
@@ -87,6 +74,7 @@ def test_holes_side_by_side_leave_the_variance_smooth_near_no_dependence(direct_
         variances.append(variance_parts(problem, point)(problem.ladder.exact)[1][2, 2])
     assert_allclose(variances, variances[0], rtol=0.15)
     assert usual < problem.df < usual + 0.1 * problem.pattern.holes.size
-    assert problem.is_blurred(alpha) == (not direct_entries) and not problem.is_blurred(100 * alpha)
+    assert len(problem.prepare_covariance(alpha)) == (not direct_entries)
+    assert not problem.prepare_covariance(100 * alpha)
     problem.release()
     assert problem.df == usual

@@ -1,31 +1,36 @@
-"""A panel whose holes are unobserved: any numbers stand in them, and Q removes whatever those are."""
+"""A sample whose holes are unobserved: any numbers stand in them, and Q removes whatever those are."""
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from messreg._typing import Array
 from messreg.estimators import traces
-from messreg.estimators.accuracy import EXACT_PANEL_ROWS, FINE, LINEAR_REACH, PROBED
+from messreg.estimators.accuracy import FINE, PROBED, TIGHT
 from messreg.estimators.forms import Forms
+from messreg.estimators.likelihood import profile
+from messreg.estimators.maximum import at_summit, maxima
 from messreg.estimators.problem import ErrorSide, Problem, Squares
+from messreg.estimators.run import Run
+from messreg.estimators.solvers import ascend
+from messreg.estimators.starts import Start, at_theta, root_warnings, starting_points
 from messreg.estimators.system import Filters
-from messreg.operators.bidiagonal import RIDGE, BidiagonalFactor
 from messreg.operators.blocks import row_inner
 from messreg.operators.filters import PRECISE
-from messreg.operators.holes import HoleProjection, Holes, Root
+from messreg.operators.hole_columns import (
+    SparseColumns,
+    affordable_powers,
+    independent_columns,
+    series,
+)
+from messreg.operators.holes import HoleProjection, Holes, IterativeHoleProjection
 from messreg.operators.probes import Probes
 
-# How far, in the parameters' scales, a Cholesky factor serves before it is made anew.
-_REACH = 0.4
-# The most that a hundredth of those scales may lengthen a unit combination of the columns.
-_MOST_STRETCH = 1.2
 # A column is dropped if the others leave less than this share of its squared length. The second is for where
 # digits are short: with many columns, whose cross-products are factorised, and at parameters near 0.
 _NEGLIGIBLE, _SLIGHT = 1e-11, 1e-8
@@ -34,7 +39,7 @@ _NEGLIGIBLE, _SLIGHT = 1e-11, 1e-8
 class Pattern:
     """What follows from where the holes are, whatever the outcome: the columns that count, and their rank.
 
-    The rank is judged at typical parameters, since the columns of an absent row vanish at 0.
+    The rank is judged at typical parameters, since the columns of an absent row vanish at 0; or at ``theta``.
 
     Attributes
     ----------
@@ -44,35 +49,79 @@ class Pattern:
         Which of all the columns those are.
     """
 
-    def __init__(self, problem: Problem, everything: Holes, complete: Array) -> None:
-        self.system, self.effects, self.everything, self.complete = (
-            problem.system,
-            problem.effects,
-            everything,
-            complete,
-        )
-        self.typical = problem.system.typical()
-        self.judge(self.typical, _NEGLIGIBLE if everything.is_direct else _SLIGHT)
+    def __init__(self, problem: Problem, everything: Holes, complete: Array, theta: Array | None = None):
+        self.system, self.effects = system, effects = problem.system, problem.effects
+        self.everything, self.complete = everything, complete
+        negligible = _NEGLIGIBLE if everything.is_direct and theta is None else _SLIGHT
+        theta = system.typical() if theta is None else theta
+        if everything.is_direct:
+            whole = self.dense(everything, theta).lift(np.eye(everything.size))
+            self.kept = independent_columns(whole.T @ whole, everything.first_outcome, negligible)
+        else:
+            places = everything.places
+            self._powers = max(1, affordable_powers(system.carriers, places))
+            # The first power of R is worth having only where it keeps the columns sparse.
+            self._has_error = affordable_powers(system.error.matrices, places) > 1
+            columns = self._sparse(everything, theta, None)
+            self.kept = columns.independent(everything.first_outcome, negligible)
+            self._explained = columns.explained
+        self.holes = everything.keeping(self.kept)
+        self._recent: dict[bytes, SparseColumns] = {}
+        self._ladder = self.holes.ladder(effects, [matrix.csr for matrix in system.matrices])
 
-    def judge(self, theta: Array, negligible: float) -> None:
-        """Choose the columns that count at θ."""
-        self.kept = self.at(self.everything, theta, PRECISE).independent(negligible)
-        self.holes = self.everything.keeping(self.kept)
+    def release(self) -> None:
+        """Free the last factor."""
+        self._recent = {}
 
-    def at(self, holes: Holes, theta: Array, tolerance: float) -> HoleProjection:
-        """Return the projection off some holes, without a Cholesky factor."""
-        # Columns that nearly cancel magnify the error of a series.
-        filters = self.system.at(
-            theta, max(PRECISE, min(1e-3 * tolerance, 1e-9)) if not holes.is_direct else PRECISE
+    def dense(self, holes: Holes, theta: Array) -> HoleProjection:
+        """Return the projection off some holes that makes their columns whole, once it is applied."""
+        filters, effects = self.system.at(theta), self.effects.at(theta[self.system.of_error])
+        return HoleProjection(holes, (filters.outcome, filters.lags, filters.error), effects)
+
+    def at(self, theta: Array, tolerance: float) -> HoleProjection:
+        """Return the projection off the independent columns."""
+        if self.holes.is_direct:
+            return self.dense(self.holes, theta)
+        if (stand_in := self._recent.get(theta.tobytes())) is None:
+            stand_in = self._sparse(self.holes, theta, self._explained).factorise(self._order)
+            self._recent = {theta.tobytes(): stand_in}
+        # Columns that nearly cancel magnify the error of a series; that of R only if it moves the effects.
+        tight, own = max(PRECISE, min(1e-3 * tolerance, 1e-9)), theta[self.system.of_error]
+        filters, loose = self.system.at(theta, tight), max(tight, 0.1 * tolerance * self.effects.is_direct)
+        return IterativeHoleProjection(
+            self.holes,
+            (filters.outcome, filters.lags, self.system.error.at(own, loose)),
+            self.effects.at(own, tight),
+            stand_in,
+            self._ladder,
+            tolerance,
         )
-        effects = self.effects.at(theta[self.system.of_error])
-        return HoleProjection(holes, (filters.outcome, filters.lags, filters.error), effects, tolerance)
+
+    @cached_property
+    def _order(self) -> Array:
+        """One order of elimination for all θ, so that the probes change smoothly."""
+        return self._sparse(self.holes, self.system.typical(), self._explained).factorise(None).factor.order
+
+    def _sparse(self, holes: Holes, theta: Array, explained: Array | None) -> SparseColumns:
+        """Return the stand-in for R[D, FE]. The rank does not depend on M, and is judged without it."""
+        system, error, root = self.system, self.system.error.spatial, self.effects.root_weights
+        levels = series(system.outcome, theta[system.of_outcome], holes.current, self._powers)
+        for lag, place, rows in zip(system.lags, system.of_lags, holes.following, strict=True):
+            spatial = series(lag.spatial, theta[place[1:]], rows, self._powers)
+            levels = levels - (theta[place[0]] + lag.shift) * rows - lag.sign * spatial
+        columns = sparse.hstack([holes.dummies, levels], format="csr")
+        if explained is not None and self._has_error and not (explained.any() and self.effects.mixes_units):
+            own = theta[system.of_error]
+            # The hyperbolic tangent keeps the first power of an exponential invertible.
+            size = np.abs(own / error.scale).sum() * (error.sign > 0)
+            columns = series(error, own * (np.tanh(size) / size if size else 1), columns, 1)
+        return SparseColumns(columns if root is None else columns * root[:, None], self.effects, explained)
 
 
 class HolesProblem(Problem):
-    """The problem of a ``filled`` panel, less all that its holes could explain."""
+    """The problem of a ``filled`` sample, less all that its holes could explain."""
 
-    is_constant = allows_single = is_thin = has_cheap_bias = False
+    is_constant = allows_single = has_cheap_bias = False
 
     def __init__(self, filled: Problem, pattern: Pattern) -> None:
         self.filled, self._usual, self.complete = filled, pattern, pattern.complete
@@ -84,45 +133,40 @@ class HolesProblem(Problem):
 
     def release(self) -> None:
         self.filled.release()
+        self._usual.release()
         self._adopt(self._usual)
 
     def narrow(self, theta: Array) -> bool:
-        """Drop the columns that are lost at θ, until the release. Return whether there were any.
+        """Drop the columns that vanish at θ, until the release. Return whether there were any.
 
         Those of neighbouring holes vanish as high powers of S's parameters, while their derivatives do not.
         """
-        place = self.system.of_outcome
-        if not len(place) or not self.system.contains(theta) or not self.projection(theta, FINE).is_lost:
+        place, old = self.system.of_outcome, self.pattern
+        if not (len(place) and self.system.contains(theta)):
+            return False
+        if not self.projection(theta, self.tolerance).has_vanishing_columns:
             return False
         # The columns that vanish only as the first power must stay, or the stand-ins would pass for data.
-        theta, pattern, before = theta.copy(), copy(self.pattern), self.pattern.holes.size
+        theta = theta.copy()
         theta[place] = np.copysign(np.maximum(abs(theta), 3e-3 * self.system.scale), theta)[place]
-        pattern.judge(theta, _SLIGHT)
-        if pattern.holes.size < before:
+        pattern = Pattern(self.filled, old.everything, old.complete, theta)
+        if pattern.holes.size < old.holes.size:
             self._adopt(pattern)
-        return pattern.holes.size < before
-
-    def is_blurred(self, theta: Array) -> bool:
-        """Whether S is so near I that many holes' cross-products have too few digits for standard errors."""
-        sizes = np.abs(theta / self.system.scale)[self.system.of_outcome]
-        return bool(len(sizes) and sizes.max() < 3e-4 and not self.pattern.holes.is_direct)
+        return self.pattern is pattern
 
     def prepare_covariance(self, theta: Array) -> list[str]:
-        self.factorise(theta)
-        return self.is_blurred(theta) * [
+        sizes = np.abs(theta / self.system.scale)[self.system.of_outcome]
+        is_near_zero = len(sizes) and sizes.max() < 3e-4 and self.pattern.holes.first_outcome
+        return bool(is_near_zero and not self.pattern.holes.is_direct) * [
             "The parameter of W is so near 0 that, with this many holes, its standard error may be "
             "rounding error. Leave W out, which changes the other estimates very little."
         ]
 
     def _adopt(self, pattern: Pattern) -> None:
         if getattr(self, "pattern", None) is not pattern:
-            for name in ("removed", "_is_sensitive"):
-                self.__dict__.pop(name, None)
-        self.pattern = pattern
-        self._last, self._visited = None, np.zeros(self.system.size)
-        self._root: tuple[Array, Root] | None = None
-        self._unfiltered: dict[bytes, BidiagonalFactor] = {}
-        self._direct: dict[bytes, HoleProjection] = {}
+            self.__dict__.pop("removed", None)
+        self.pattern, self._last = pattern, None
+        self._projections: dict[tuple[bytes, float], HoleProjection] = {}
 
     @property
     def df(self) -> int:
@@ -132,10 +176,6 @@ class HolesProblem(Problem):
         return None
 
     @property
-    def is_small(self) -> bool:
-        return self.rows <= EXACT_PANEL_ROWS
-
-    @property
     def tolerance(self) -> float:
         return PRECISE if self.is_small else FINE
 
@@ -143,62 +183,10 @@ class HolesProblem(Problem):
         return self.filled.level(theta)
 
     def projection(self, theta: Array, tolerance: float = PRECISE, wide: bool = False) -> HoleProjection:
-        holes = self.pattern.holes
-        if holes.is_direct:
-            if (key := theta.tobytes()) not in self._direct:
-                self._direct = {key: self.pattern.at(holes, theta, PRECISE)}
-            return self._direct[key]
-        if self._root is None or wide or self._has_left(self._root[0], theta):
-            self.factorise(theta)
-        if tolerance >= PROBED and self._is_sensitive:
-            self.factorise(theta)
-        self._visited = theta.copy()
-        return self._from_root(theta, tolerance)
-
-    def _from_root(self, theta: Array, tolerance: float) -> HoleProjection:
-        assert self._root is not None
-        projection = self.pattern.at(self.pattern.holes, theta, tolerance)
-        origin, root = self._root
-        projection.root = root if np.array_equal(theta, origin) else replace(root, here=self._factor(theta))
+        key = theta.tobytes(), PRECISE if self.pattern.holes.is_direct else max(tolerance, TIGHT)
+        if (projection := self._projections.get(key)) is None:
+            self._projections = {key: (projection := self.pattern.at(theta, key[1]))}
         return projection
-
-    @cached_property
-    def _is_sensitive(self) -> bool:
-        """Whether a factor carried over from nearby fails in some direction, which would make probes noisy.
-
-        It does where the holes leave a unit so few rows that they all but explain its effect.
-        """
-        assert self._root is not None
-        origin = self._root[0]
-        nudged = origin - np.clip(origin / 2, -0.01 * self.system.scale, 0.01 * self.system.scale)
-        return self._from_root(nudged, FINE).stretch() > _MOST_STRETCH
-
-    def _has_left(self, origin: Array, theta: Array) -> bool:
-        """Whether θ needs a new factor."""
-        # Some combinations of the columns vanish with S's parameters, and turn round as those pass 0.
-        if (theta * origin < 0)[self.system.of_outcome].any():
-            return True
-        # A new factor turns the probes a little, so it must not come between the points of a difference.
-        far, step = (np.abs((theta - other) / self.system.scale) for other in (origin, self._visited))
-        return far.max(initial=0) > _REACH and step.max() > 5 * LINEAR_REACH
-
-    def _factor(self, theta: Array) -> BidiagonalFactor:
-        key = np.delete(theta, self.system.of_error).tobytes()
-        if key not in self._unfiltered:
-            if len(self._unfiltered) > 2:
-                del self._unfiltered[next(iter(self._unfiltered))]
-            self._unfiltered[key] = self.pattern.at(self.pattern.holes, theta, FINE).unfiltered_factor()
-        return self._unfiltered[key]
-
-    def factorise(self, theta: Array) -> None:
-        """Make the projection at θ, and near it, quick."""
-        if self.pattern.holes.is_direct or (self._root is not None and np.array_equal(theta, self._root[0])):
-            return
-        self._root = None
-        gram = self.pattern.at(self.pattern.holes, theta, FINE).gram()
-        gram[np.diag_indices_from(gram)] *= RIDGE
-        factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
-        self._root = theta.copy(), Root(factor, self._factor(theta))
 
     def responses(self, filters: Filters, projection: Any, block: Array, transpose: bool) -> list[Array]:
         """Return B less what the errors do to the estimates of the unknown outcomes."""
@@ -213,20 +201,21 @@ class HolesProblem(Problem):
         return [image + extra for image, extra in zip(images, extras, strict=True)]
 
     def score_bias(self, theta: Array, probes: Probes) -> Array:
-        factors = self.projection(theta, PROBED, probes.exact).hole_factors(probes)
+        factors = self.projection(theta, FINE if probes.exact else PROBED).hole_factors(probes)
         lost = traces.trace_losses(Forms(self.filled, theta, probes, PROBED), factors)
         return self.filled.score_bias(theta, probes) + lost
 
     def diagonals(self, theta: Array, probes: Probes) -> Array:
         total, forms = self.filled.diagonals(theta, probes), Forms(self.filled, theta, probes, PROBED)
-        holes = self.projection(theta, PROBED, probes.exact)
+        holes = self.projection(theta, FINE if probes.exact else PROBED)
         for left, right, coefficients in holes.hole_factors(probes):
             total -= traces.diagonal_losses(forms, forms.project, holes.apply, left, right)
             for j, image in enumerate(holes.derivatives(coefficients)):
                 total[:, j] += row_inner(left, holes.apply(image))
+        # Noise must neither hide a row that Q removes, nor make one of a row that it does not.
         if not probes.exact:
-            # Noise must neither hide a row that Q removes, nor make one of a row that it does not.
             total[:, -1] = np.maximum(total[:, -1], 0.01)
+        if not (probes.exact and self.pattern.holes.is_direct):
             total[self.removed] = 0
         return total
 
@@ -242,17 +231,46 @@ class HolesProblem(Problem):
             return np.array([whole, whole])
         # Move the columns that do not count, and let the others undo it.
         change = np.random.default_rng(0).uniform(1, 2, len(whole)) * np.std(self.y) * ~self.pattern.kept
-        moved = self.pattern.at(self.pattern.everything, theta, PRECISE).lift(change[:, None])
+        moved = self.pattern.dense(self.pattern.everything, theta).lift(change[:, None])
         if np.linalg.norm(moved) > 1e-12 * np.linalg.norm(change):
-            change[self.pattern.kept] = -self.projection(theta, 1e-11).split(moved)[1][:, 0]
+            change[self.pattern.kept] = -self.projection(theta, TIGHT).split(moved)[1][:, 0]
         return np.array([whole, whole + change])
 
     @cached_property
     def removed(self) -> Array:
         """The rows of which Q leaves nothing."""
-        theta = self.pattern.typical if self._root is None else self._root[0]
+        theta = self.system.typical()
         noise = np.random.default_rng(0).standard_normal((self.rows, 2))
-        return np.abs(self.projection(theta, 1e-11).apply(noise)).max(axis=1) < 1e-6
+        return np.abs(self.projection(theta, TIGHT).apply(noise)).max(axis=1) < 1e-6
+
+
+@starting_points.register
+def _(problem: HolesProblem, run: Run) -> Iterator[Start]:
+    """The likelihood is that of the filled sample, less what the holes explain."""
+    system = problem.system
+    if system.outcome.size > 1:
+        # The columns turn with the ratio of S's parameters, which makes narrow false peaks where one is 0.
+        thetas = np.tile(system.typical(), (2, 1))
+        thetas[:, system.of_outcome] = [system.outcome.guess(strength) for strength in (-0.45, 0.45)]
+        yield at_theta(problem, max(thetas, key=lambda theta: profile(problem, theta)[0]))
+    for start in maxima(problem.filled, run.quiet(), roughly=True):
+        run.log("likelihood, without the holes")
+        summit = ascend(partial(profile, problem), start.theta, system, 0.01, run.maxiter)
+        failure = start.failure or "The search for a starting point ended without one. Raise maxiter."
+        yield at_summit(problem, summit, None if summit.converged else failure), True
+        if system.lags:
+            break
+    yield at_theta(problem, system.typical())
+
+
+@root_warnings.register
+def _(problem: HolesProblem, theta: Array) -> list[str]:
+    shares = (theta / problem.system.scale)[problem.system.of_outcome]
+    is_near_zero = len(shares) > 1 and np.abs(np.r_[shares, shares.sum()]).min() < 0.04
+    return bool(is_near_zero and problem.pattern.holes.first_outcome) * [
+        "With several matrices in W, holes give the equations false roots, with small standard errors, "
+        "where one parameter or their sum is near 0, as here. Fit with one matrix, and compare."
+    ]
 
 
 class _HoleSquares(Squares):
@@ -282,6 +300,14 @@ class _HoleSquares(Squares):
     def coefficients(self, gamma: Array) -> Array:
         """Return the coefficients of the holes' columns."""
         return self._coefficients @ np.r_[1.0, self._filled - gamma]
+
+    def slopes(self, gamma: Array) -> Array:
+        if self._effects.rank:
+            return super().slopes(gamma)
+        # The shortcut for a model without effects would leave the holes out.
+        errors, filter_ = self.errors(gamma), self.side.filter
+        parts = [*map(filter_.apply, self.outcome_slopes(gamma)), *filter_.relative(errors)]
+        return -np.array([errors @ part for part in parts])
 
     def outcome_slopes(self, gamma: Array) -> list[Array]:
         changes = self._projection.level_derivatives(self.coefficients(gamma))
