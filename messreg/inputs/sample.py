@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from messreg._kind import Kind
 from messreg._typing import Array, Sparse
@@ -49,6 +50,8 @@ class Sample:
     matrices : dict
         For each keyword that was given weights, a tuple of sparse matrices. Equal matrices are one object,
         which may be that of the user's `Weights` and so must not be changed.
+    lost : int
+        How many of a cross-section's rows lost a neighbour in W to units that may only be unrecorded.
     """
 
     rows: Array
@@ -57,6 +60,7 @@ class Sample:
     units: pd.Index
     periods: pd.Index | None
     matrices: dict[str, tuple[Sparse, ...]]
+    lost: int = 0
 
 
 def align(
@@ -78,7 +82,7 @@ def align(
         )
     if kind.is_panel:
         return align_panel(weights, index, entity, ids["time"], keep, frame, holes, table.early)
-    return align_cross_section(weights, index, entity, keep | (holes == "unobserved"), frame)
+    return align_cross_section(weights, index, entity, keep | (holes == "unobserved"), frame, holes)
 
 
 def align_cross_section(
@@ -87,6 +91,7 @@ def align_cross_section(
     entity: Any | None,
     keep: Array,
     frame: pd.DataFrame | None = None,
+    holes: str | None = "absent",
 ) -> Sample:
     """
     Pair the rows of a cross-section with its weights.
@@ -103,6 +108,8 @@ def align_cross_section(
         False for the rows with missing values.
     frame : DataFrame, optional
         The user's data, if it is a DataFrame.
+    holes : {"absent", "unobserved", None}
+        Unless it is "absent", the user is told if units that are left out change a spatial lag.
 
     Returns
     -------
@@ -148,7 +155,39 @@ def align_cross_section(
         rows = rows[keep[rows]]
     units, unit = labels[rows], np.arange(len(rows))
     cuts = {term: cut(term.weights, where[rows]) for term, where in positions.items()}
-    return Sample(rows, unit, np.zeros_like(unit), units, None, collect(terms, cuts, units, unit))
+    lost = 0
+    if holes != "absent":
+        lost = max((_count_lost(term, positions[term], rows) for term in terms.get("W", [])), default=0)
+    if lost and len(rows) == len(index):
+        warn(f"The data leaves out units scattered over the map of W. {lost_advice(lost, holes, True)}")
+    return Sample(rows, unit, np.zeros_like(unit), units, None, collect(terms, cuts, units, unit), lost)
+
+
+def lost_advice(count: int, holes: str | None, needs_rows: bool) -> str:
+    """Say what to do about the rows of a cross-section that lost a neighbour."""
+    remedies = ["give each a row with a missing outcome"] * needs_rows + ["pass holes='unobserved'"] * (
+        not holes
+    )
+    return (
+        f"So {count:,} rows lost a neighbour from their spatial lag. That is right if those units do not "
+        "exist: pass holes='absent' to say so. If only their records are missing, the spatial parameter can "
+        f"be far off: {', and '.join(remedies)}."
+    )
+
+
+def _count_lost(term: Term, positions: Array, rows: Array) -> int:
+    """Count the rows that lost a neighbour to a dropped row or a scattered subset, but not to a border."""
+    n = term.weights.n
+    if len(rows) == n and positions.max() < n:
+        return 0
+    links, given, used = term.weights.sparse != 0, np.isin(np.arange(n), positions), np.zeros(n, dtype=bool)
+    used[positions[rows][positions[rows] < n]] = True
+    outward = (links @ (1.0 * ~given))[given].sum() / max(np.diff(links.indptr)[given].sum(), 1)
+    # Units that are left out at random take their own share of the links, and a region far less.
+    is_scattered = outward > 0.5 * np.mean(~given) and (
+        given.mean() < 0.7 or connected_components(links[~given][:, ~given])[0] > 2
+    )
+    return int(np.count_nonzero((links @ (1.0 * (~used if is_scattered else given & ~used)))[used]))
 
 
 def _check_same_order(terms: list[Term], positions: dict[Term, Array]) -> None:

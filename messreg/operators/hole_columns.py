@@ -97,10 +97,10 @@ class Cholesky:
         root = lu.L @ sparse.diags_array(np.sqrt(np.abs(lu.U.diagonal())))
         return sparse.csr_array(root)[lu.perm_c][:, lu.perm_c]
 
-    @property
-    def least_pivot(self) -> float:
-        """The least of its squared length that any column keeps beyond those before it."""
-        return float(self._factor.diagonal().min() ** 2)
+    def least_eigenvalue(self) -> float:
+        """Return nearly that of LL', by inverse iteration."""
+        vector = self.solve(np.random.default_rng(0).standard_normal((len(self.order), 1)))
+        return float(np.linalg.norm(vector) / np.linalg.norm(self.solve(vector)))
 
     def times(self, block: Array) -> Array:
         """Return L times a block."""

@@ -14,7 +14,7 @@ from messreg.operators.colouring import neighbour_graph
 from messreg.operators.conjugate import solve_normal_equations
 from messreg.operators.effects import Effects
 from messreg.operators.filters import Filter
-from messreg.operators.hole_columns import SparseColumns
+from messreg.operators.hole_columns import Cholesky, SparseColumns
 from messreg.operators.lag import in_order
 from messreg.operators.probes import Ladder, Probes
 from messreg.operators.projection import Projection
@@ -57,6 +57,20 @@ class Holes:
         """The rows in which each column stands."""
         return sparse.hstack([abs(self.dummies), sum(self.following, self.current)], format="csc")
 
+    @cached_property
+    def _dummy_factor(self) -> Cholesky:
+        return Cholesky(self.dummies.T @ self.dummies)
+
+    def off_dummies(self, block: Array) -> Array:
+        """Return a block less its fit on D, which changes no QR times it.
+
+        The coefficients of columns that nearly cancel are huge, and would magnify an iterative solve's error.
+        """
+        if self.is_direct or not self.first_outcome:
+            return block
+        fitted = self.dummies @ self._dummy_factor.solve(self.dummies.T @ block.reshape(len(block), -1))
+        return block - fitted.reshape(block.shape)
+
     def ladder(self, effects: Effects, weights: Sequence[Sparse]) -> Ladder:
         """Return probes on the columns, given the weights that tell which holes are near one another."""
 
@@ -95,10 +109,11 @@ class HoleProjection(Projection):
         return self.effects.apply(self.error.apply(total))
 
     def level_derivatives(self, coefficients: Array) -> list[Array]:
-        """Return ∂F E times the outcomes' coefficients, for the parameters in the order of θ."""
+        """Return ∂F E times the outcomes' coefficients, up to some dummies, in the order of θ."""
         outcomes = coefficients[self.holes.first_outcome :]
         earlier = [[-part for part in lag.derivatives(rows @ outcomes)] for lag, rows in self._lags]
-        return in_order(self.outcome.derivatives(self.holes.current @ outcomes), earlier)
+        parts = in_order(self.outcome.derivatives(self.holes.current @ outcomes), earlier)
+        return [self.holes.off_dummies(part) for part in parts]
 
     def derivatives(self, coefficients: Array) -> list[Array]:
         """Return R ∂F E times them."""
@@ -106,7 +121,7 @@ class HoleProjection(Projection):
 
     def transposed_derivatives(self, block: Array) -> list[Array]:
         """Return (R ∂F E K⁺)' times a block."""
-        holes, back = self.holes, self.error.apply(block, True)
+        holes, back = self.holes, self.holes.off_dummies(self.error.apply(block, True))
         earlier = [[-(rows.T @ part) for part in lag.derivatives(back, True)] for lag, rows in self._lags]
         current = [holes.current.T @ part for part in self.outcome.derivatives(back, True)]
         padding = ((holes.first_outcome, 0), (0, 0))
@@ -204,4 +219,4 @@ class IterativeHoleProjection(HoleProjection):
 
     @property
     def has_vanishing_columns(self) -> bool:
-        return self._stand_in.factor.least_pivot < 1e-11
+        return self._stand_in.factor.least_eigenvalue() < 1e-11

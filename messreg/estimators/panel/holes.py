@@ -16,7 +16,7 @@ from messreg.estimators.forms import Forms
 from messreg.estimators.likelihood import profile
 from messreg.estimators.maximum import at_summit, maxima
 from messreg.estimators.problem import ErrorSide, Problem, Squares
-from messreg.estimators.run import Run
+from messreg.estimators.run import Estimate, Run
 from messreg.estimators.solvers import ascend
 from messreg.estimators.starts import Start, at_theta, root_warnings, starting_points
 from messreg.estimators.system import Filters
@@ -34,6 +34,12 @@ from messreg.operators.probes import Probes
 # A column is dropped if the others leave less than this share of its squared length. The second is for where
 # digits are short: with many columns, whose cross-products are factorised, and at parameters near 0.
 _NEGLIGIBLE, _SLIGHT = 1e-11, 1e-8
+
+_NOT_IDENTIFIED = (
+    "The effects and the holes leave nothing of the spatial lag, so its parameter is not identified, as when "
+    "all links run through one unit that has an unrecorded neighbour in every period. The parameters shown "
+    "are not estimates. Use weights with other links, or drop the units that have holes."
+)
 
 
 class Pattern:
@@ -85,6 +91,9 @@ class Pattern:
         if (stand_in := self._recent.get(theta.tobytes())) is None:
             stand_in = self._sparse(self.holes, theta, self._explained).factorise(self._order)
             self._recent = {theta.tobytes(): stand_in}
+        if self.holes.first_outcome and self.system.outcome.size:
+            # The derivative of a column that vanishes with θ is 1/θ times as long as the column.
+            tolerance *= np.clip(4 * np.abs(theta / self.system.scale)[self.system.of_outcome].max(), 1e-4, 1)
         # Columns that nearly cancel magnify the error of a series; that of R only if it moves the effects.
         tight, own = max(PRECISE, min(1e-3 * tolerance, 1e-9)), theta[self.system.of_error]
         filters, loose = self.system.at(theta, tight), max(tight, 0.1 * tolerance * self.effects.is_direct)
@@ -161,6 +170,17 @@ class HolesProblem(Problem):
             "The parameter of W is so near 0 that, with this many holes, its standard error may be "
             "rounding error. Leave W out, which changes the other estimates very little."
         ]
+
+    def sees_spatial_lags(self) -> bool:
+        """Whether QRW is more than rounding error, for each matrix of the outcome's filters."""
+        if not self.system.carriers:
+            return True
+        projection = self.projection(self.system.typical(), FINE)
+        noise = np.random.default_rng(0).standard_normal((self.rows, 1))
+        lags = projection.error.apply(np.hstack([matrix.times(noise) for matrix in self.system.carriers]))
+        return bool(
+            (np.linalg.norm(projection.apply(lags), axis=0) > 1e-6 * np.linalg.norm(lags, axis=0)).all()
+        )
 
     def _adopt(self, pattern: Pattern) -> None:
         if getattr(self, "pattern", None) is not pattern:
@@ -248,6 +268,10 @@ class HolesProblem(Problem):
 def _(problem: HolesProblem, run: Run) -> Iterator[Start]:
     """The likelihood is that of the filled sample, less what the holes explain."""
     system = problem.system
+    if not problem.sees_spatial_lags():
+        squares = problem.squares(system.typical())
+        yield Estimate(squares.gamma, squares.theta, squares.sse / problem.df, failure=_NOT_IDENTIFIED), False
+        return
     if system.outcome.size > 1:
         # The columns turn with the ratio of S's parameters, which makes narrow false peaks where one is 0.
         thetas = np.tile(system.typical(), (2, 1))
