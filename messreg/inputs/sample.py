@@ -184,7 +184,7 @@ def _count_lost(term: Term, positions: Array, rows: Array) -> int:
     used[positions[rows][positions[rows] < n]] = True
     outward = (links @ (1.0 * ~given))[given].sum() / max(np.diff(links.indptr)[given].sum(), 1)
     # Units that are left out at random take their own share of the links, and a region far less.
-    is_scattered = outward > 0.5 * np.mean(~given) and (
+    is_scattered = outward > 0.7 * np.mean(~given) and (
         given.mean() < 0.7 or connected_components(links[~given][:, ~given])[0] > 2
     )
     return int(np.count_nonzero((links @ (1.0 * (~used if is_scattered else given & ~used)))[used]))
