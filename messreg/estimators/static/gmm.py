@@ -18,6 +18,9 @@ from messreg.estimators.run import Agreement, Estimate, Run, error_change
 from messreg.operators.blocks import gram, row_inner, scale_rows, symmetric
 from messreg.operators.probes import Probes
 
+# With fewer units than this for each moment, 95% intervals cover 90% or less.
+_UNITS_PER_MOMENT = 8
+
 
 def best_gmm(problem: Problem, run: Run) -> Estimate:
     """Return the GMM estimate for equal variances, from the QML one."""
@@ -52,6 +55,15 @@ def _second_step(problem: Problem, first: Estimate, robust: bool, run: Run) -> E
             "GMM has run to within 1% of a bound of an autoregressive parameter, where the filter is almost "
             "singular. The estimates, above all the intercept, are unreliable: compare them with those of "
             "'qml' or 'robust_m'."
+        )
+    assert estimate.j_test is not None
+    moments = estimate.j_test[1] + problem.k + problem.system.size
+    if problem.rows < _UNITS_PER_MOMENT * moments:
+        remedy = "Compare them with those of bootstrap()." if robust else "Use the estimator 'qml'."
+        run.advice.append(
+            f"GMM estimates the weights of {moments} moments from only {problem.rows} units. With fewer than "
+            f"about {_UNITS_PER_MOMENT} units for each, its standard errors are too small: 95% intervals "
+            f"cover 75% to 90%. {remedy}"
         )
     return replace(estimate, iterations=first.iterations + estimate.iterations)
 
