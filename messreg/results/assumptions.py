@@ -2,61 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from messreg._typing import Array
+from messreg.estimators.instrumental.equations import check_forward
 from messreg.estimators.run import Run
 from messreg.operators.matrices import Matrix
-from messreg.postestimation.residual_tests import Outcome, ResidualTests
+from messreg.postestimation import omitted_terms
+from messreg.postestimation.residual_tests import ResidualTests
+from messreg.postestimation.residuals import LEVEL, Outcome
 from messreg.specification.arguments import estimated_weights
+from messreg.specification.common_factors import common_series
+from messreg.specification.core import Specification
 from messreg.specification.likelihood import to_point
 from messreg.specification.record import Fit
 
-_LEVEL = 0.01
 # From this many rows on, the summary's tests take short cuts.
 _QUICK_FROM = 3000
 
 
-def _run(fit: Fit, for_summary: bool) -> dict[str, Outcome]:
-    spec, problem = fit.spec, fit.spec.problem
-    system, covariance = problem.system, None
+def _common_series(spec: Specification) -> Array | None:
+    """Return the series that common_factors=True would add, if the model could take it."""
+    effects = spec.about.effects
+    if effects.entity and effects.time and not effects.common_factors:
+        with suppress(ValueError):
+            return series if (series := common_series(spec.data, spec.about.lags)).size else None
+    return None
+
+
+def _tests(fit: Fit, for_summary: bool) -> ResidualTests:
+    problem, point, covariance = fit.spec.problem, to_point(fit.spec, fit.params), None
     if fit.estimator.takes_instruments:
-        change = np.eye(problem.k + system.size)
+        change = np.eye(problem.k + problem.system.size)
         change[: problem.k, : problem.k] = problem.triangle
         covariance = change @ fit.coefficient_covariance @ change.T
-    tests = ResidualTests(
-        problem, to_point(spec, fit.params), covariance, for_summary and problem.rows >= _QUICK_FROM
-    )
-    chosen: dict[str, Callable[[], Outcome | None]] = {}
+    elif fit.estimator.correction is None and problem.effects.rank and problem.system.size:
+        # Effects bias a likelihood's maximum, often by more than the tests' own linear step can mend.
+        for _ in range(2):
+            step = ResidualTests(problem, point, None, False).newton_step()
+            if problem.system.contains(point.theta + step) and (abs(step) < problem.system.scale / 2).all():
+                point = replace(point, theta=point.theta + step)
+    return ResidualTests(problem, point, covariance, for_summary and problem.rows >= _QUICK_FROM)
+
+
+def _run(fit: Fit, for_summary: bool) -> dict[str, Outcome]:
+    spec, system, tests = fit.spec, fit.spec.problem.system, _tests(fit, for_summary)
+    is_dynamic, has_instruments = spec.kind.is_dynamic, fit.estimator.takes_instruments
+    rows: dict[str, Outcome | None] = {}
     matrices = [*system.matrices, *filter(None, [system.durbin])]
     if spec.kind.is_similarity and not for_summary:
         back = np.argsort(spec.user_order)
         matrices = [Matrix(estimated_weights(spec, fit.theta).sparse[back][:, back])]
-    if matrices:
-        matrix = min(matrices, key=lambda matrix: matrix in system.error.matrices)
-        chosen["spatial_error"] = partial(tests.spatial_error, matrix, matrix in system.error.matrices)
-
-    def over_time(test: Callable[[bool], Outcome | None]) -> Outcome | None:
-        # Only an own lag's estimate moves these. In a hurry, that is allowed for only to confirm a rejection.
-        if spec.kind.is_dynamic and tests.is_quick and ((first := test(False)) is None or first[2] > _LEVEL):
-            return first
-        return test(spec.kind.is_dynamic)
-
+    matrix = min(matrices, key=lambda matrix: matrix in system.error.matrices, default=None)
+    if matrix is not None:
+        rows["spatial_error"] = tests.spatial_error(matrix, matrix in system.error.matrices)
+    # Only an own lag's estimate moves the tests over time, and they cannot allow for one from instruments.
+    if spec.kind.is_panel and not (is_dynamic and has_instruments):
+        rows["serial"] = tests.confirmed(tests.serial, is_dynamic)
+        rows["variance_by_period"] = tests.confirmed(tests.variance_by_period, is_dynamic)
     if spec.kind.is_panel:
-        chosen["serial"] = partial(over_time, tests.serial)
-        chosen["variance_by_period"] = partial(over_time, tests.variance_by_period)
-        chosen["variance_by_unit"] = tests.variance_by_unit
+        rows["variance_by_unit"] = tests.variance_by_unit()
     else:
-        chosen["breusch_pagan"] = tests.breusch_pagan
+        rows["breusch_pagan"] = tests.breusch_pagan()
     if spec.kind.is_panel and not spec.effects.has_periods:
-        chosen["cd"] = tests.cd
-    outcomes = {name: test() for name, test in chosen.items()}
-    problem.release()
-    return {name: outcome for name, outcome in outcomes.items() if outcome is not None}
+        rows["cd"] = tests.cd()
+    if not has_instruments and (series := _common_series(spec)) is not None:
+        rows["common_factors"] = omitted_terms.common_factors(tests, series, matrix)
+    if is_dynamic and not has_instruments and spec.about.x_names:
+        rows["feedback"] = omitted_terms.feedback(tests, spec.rows.x[:, : len(spec.about.x_names)])
+    spec.problem.release()
+    return {name: outcome for name, outcome in rows.items() if outcome is not None}
 
 
 def diagnostics(fit: Fit) -> pd.DataFrame:
@@ -78,7 +97,7 @@ def notes(fit: Fit) -> list[str]:
             derived["assumptions"] = {name: outcome[2] for name, outcome in _run(fit, True).items()}
     found: dict[str, list[str]] = {}
     for name, pvalue in derived.get("assumptions", {}).items():
-        if pvalue < _LEVEL and (advice := _advice(fit, name)):
+        if pvalue < LEVEL and (advice := _advice(fit, name)):
             shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
             found.setdefault(advice, []).append(f"{_FINDINGS[name]} ({shown})")
     return [f"diagnostics() finds {' and '.join(findings)}. {advice}" for advice, findings in found.items()]
@@ -91,6 +110,8 @@ _FINDINGS = {
     "variance_by_period": "variances that differ by period",
     "variance_by_unit": "variances that differ by unit",
     "cd": "shocks that all units share",
+    "common_factors": "units that respond differently to common shocks",
+    "feedback": "regressors that respond to earlier outcomes",
 }
 
 
@@ -101,13 +122,18 @@ def _advice(fit: Fit, name: str) -> str | None:
     if name == "cd":
         effects = "both" if spec.about.effects.entity else "time"
         return f"They pass for spatial dependence, and shrink the standard errors. Use effects={effects!r}."
+    if name == "common_factors":
+        return "Period effects do not remove that, and it can bias the estimates. Try common_factors=True."
+    if name == "feedback":
+        return (
+            f"That biases the estimates, most in a short panel. Name them in predetermined={_to_drop(spec)}."
+        )
     if name == "spatial_error":
         if estimator.takes_instruments:
-            return (
-                None
-                if "space" in covariance.allows or "groups" in fit.record.cov_kwds
-                else "The standard errors ignore that. Use cov_type='hac'."
-            )
+            if "space" in covariance.allows or "groups" in fit.record.cov_kwds:
+                return None
+            wider = "cov_kwds={'groups': ...} with wide regions" if spec.kind.is_dynamic else "cov_type='hac'"
+            return f"The standard errors ignore that. Use {wider}."
         remedy = "Try a second or a wider matrix in M" if "M" in spec.about.counts else "Add M"
         return f"That can bias the estimates and their standard errors. {remedy}, or Durbin terms."
     if name == "serial" and spec.kind.is_dynamic:
@@ -130,6 +156,20 @@ def _advice(fit: Fit, name: str) -> str | None:
         return "This fit assumes one variance. Try the outcome's logarithm, or bootstrap(kind='wild')."
     keyword = ", with cov_type='cluster'" * (spec.kind.layout == "static_panel")
     return f"This estimator assumes one variance. Use estimator='robust_m'{keyword}."
+
+
+def _to_drop(spec: Specification) -> str:
+    """Return, as a clause, what a dynamic model must give up to take instruments."""
+    about = spec.about
+    obstacles = ["M"] * ("M" in about.counts) + ["a second lag"] * (about.lags > 1)
+    obstacles += ["holes"] * about.is_unobserved + ["common_factors"] * about.effects.common_factors
+    if obstacles:
+        return f", in a model without {' or '.join(obstacles)}"
+    try:
+        check_forward(spec.effects, not np.isnan(spec.data.x).any())
+    except ValueError as error:
+        return f". {str(error).removesuffix('.')}"
+    return ""
 
 
 def _is_even(fit: Fit, name: str) -> bool:

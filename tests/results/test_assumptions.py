@@ -1,5 +1,7 @@
 """The residual tests, and the summary's notes on those that reject."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from examples import COLUMBUS
 from numpy.testing import assert_allclose
 from statsmodels.stats.diagnostic import het_breuschpagan
 
-from messreg import MESS, SAR, SDPD, FEMESSPanel, FESARPanel, Weights, datasets
+from messreg import MESS, SAR, SDPD, FEMESSPanel, FESARPanel, RESARPanel, Weights, datasets
 from messreg.postestimation.residual_moments import UnitSeries
 from messreg.postestimation.residual_tests import ResidualTests
 from messreg.simulation import Design
@@ -17,6 +19,7 @@ from messreg.specification.likelihood import to_point
 pytestmark = pytest.mark.filterwarnings("error")
 N, T = 200, 6
 W = Weights(samples.nearest(N)[0], range(N))
+LARGE = Weights.lattice(56, 56)
 RNG = np.random.default_rng(0)
 GRID = pd.DataFrame({"id": np.tile(np.arange(N), T + 1), "t": np.repeat(np.arange(T + 1), N)})
 GRID[["y", "x1", "x2"]] = RNG.standard_normal((len(GRID), 3))
@@ -51,7 +54,7 @@ def notes(res):
 def test_each_fault_is_found_and_its_remedy_named(kind, quick_from, monkeypatch):
     monkeypatch.setattr("messreg.results.assumptions._QUICK_FROM", quick_from)
     res = panel(kind, NOISE).fit()
-    assert list(res.diagnostics().index) == list(FAULTS) and not notes(res)
+    assert list(res.diagnostics().index) == [*FAULTS, *["feedback"] * (kind is SDPD)] and not notes(res)
     for name, (errors, remedy) in FAULTS.items():
         res = panel(kind, errors).fit()
         assert res.diagnostics().loc[name, "pvalue"] < 1e-3, name
@@ -93,13 +96,33 @@ def test_every_model_has_tests_that_ignore_the_outcomes_units(example, res):
 
 @pytest.mark.parametrize("length", [4, 7])
 def test_the_serial_moment_has_mean_zero_under_any_variances(length):
-    series = UnitSeries(np.zeros(length, dtype=int), np.arange(length), np.ones(length, dtype=bool), True)
+    series = UnitSeries(
+        np.zeros(length, dtype=int),
+        np.arange(length),
+        np.ones(length, dtype=bool),
+        np.full((1, length), length**-0.5),
+    )
     assert_allclose(series.serial(np.eye(length) + 5), 0, atol=1e-12)
+
+
+def test_the_moments_of_a_series_with_a_trend_are_those_of_its_projection():
+    length, basis = 7, np.linalg.qr(np.vander(np.arange(7.0), 2))[0]
+    series = UnitSeries(np.zeros(length, dtype=int), np.arange(length), np.ones(length, dtype=bool), basis.T)
+    assert_allclose(series.serial(np.eye(length)).sum(), 0, atol=1e-12)
+    assert_allclose(series.squares(np.eye(length)).sum(axis=1), 0, atol=1e-12)
+    projection = np.eye(length) - basis @ basis.T
+    dense = projection**2 - np.outer(np.diag(projection), np.diag(projection)) / 5
+    assert_allclose(series.squares_covariance(np.ones(length)), dense * length / np.trace(dense), atol=1e-12)
 
 
 def test_cd_is_pesarans():
     table = FAULTS["cd"][0]
-    series = UnitSeries(GRID["id"].to_numpy(), GRID["t"].to_numpy(), np.ones(len(GRID), dtype=bool), True)
+    series = UnitSeries(
+        GRID["id"].to_numpy(),
+        GRID["t"].to_numpy(),
+        np.ones(len(GRID), dtype=bool),
+        np.full((1, len(GRID)), (T + 1) ** -0.5),
+    )
     total = np.triu(np.corrcoef(table.T), 1).sum()
     assert_allclose(series.common(table.ravel())[0], total * np.sqrt(2 * T / (N * (N - 1))))
 
@@ -109,6 +132,55 @@ def test_the_spatial_test_allows_for_the_estimated_lag():
     design = Design(model, [0, 0.4, 0.4, 0.5, 1], errors="gamma")
     statistics = [design.draw(seed).fit().diagnostics().iloc[0, 0] for seed in range(80)]
     assert 0.7 < np.mean(statistics) < 1.35
+
+
+@pytest.mark.parametrize("kind", [SAR, MESS])
+def test_the_spatial_test_keeps_its_size_in_a_durbin_model(kind):
+    keywords = {"W": COLUMBUS.weights, "entity": "POLYID", "durbin": True}
+    model = kind.from_formula("CRIME ~ INC + HOVAL", COLUMBUS.data, **keywords)
+    design = Design(model, model.fit().params)
+    tables = pd.concat(design.draw(seed).fit().diagnostics() for seed in range(60))
+    assert (tables.loc["spatial_error", "pvalue"] < 0.05).mean() < 0.12
+
+
+def test_the_spatial_test_is_left_out_where_it_repeats_the_lags_equation():
+    res = MESS.from_formula("CRIME ~ 1", COLUMBUS.data, W=COLUMBUS.weights, entity="POLYID").fit()
+    assert "spatial_error" not in res.diagnostics().index
+
+
+@pytest.mark.parametrize(
+    ("kind", "keywords"),
+    [
+        (FESARPanel, {"effects": "entity", "absorb": "C(id):t"}),
+        (FESARPanel, {"absorb": "C(group):C(t)"}),
+        (FESARPanel, {"effects": "entity", "var_weights": "weight"}),
+        (FESARPanel, {"common_factors": True}),
+        (FESARPanel, {"effects": None}),
+        (RESARPanel, {}),
+        (SAR, {"absorb": "group"}),
+    ],
+)
+def test_a_large_correct_model_passes_on_both_paths(kind, keywords):
+    """A moment's bias grows with the root of n, so that one large sample shows it."""
+    rng, periods = np.random.default_rng(2), 1 if kind is SAR else 8
+    unit, size = np.repeat(np.arange(LARGE.n), periods), LARGE.n * periods
+    weight = np.exp(rng.uniform(-1, 1, size) * ("var_weights" in keywords))
+    data = pd.DataFrame({"id": unit, "t": np.arange(size) % periods, "x": rng.standard_normal(size)})
+    data["y"] = data["x"] + (rng.exponential(size=size) - 1) / np.sqrt(weight)
+    data["y"] += (kind is RESARPanel) * 2 * rng.exponential(size=LARGE.n)[unit]
+    data = data.assign(group=np.sort(rng.integers(0, LARGE.n // 4, LARGE.n))[unit], weight=weight)
+    ids = {"entity": "id"} | ({} if kind is SAR else {"time": "t"})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of groups of one.
+        res = kind.from_formula("y ~ x", data, W=LARGE, **ids, **keywords).fit()
+    assert res.diagnostics()["pvalue"].min() > 0.005 and not notes(res)
+
+
+@pytest.mark.parametrize("quick_from", [0, 10**6])
+def test_the_bias_of_cqml_is_not_taken_for_a_fault_of_the_errors(quick_from, monkeypatch):
+    monkeypatch.setattr("messreg.results.assumptions._QUICK_FROM", quick_from)
+    model = panel(SDPD, NOISE)
+    assert_allclose(model.fit("cqml").diagnostics()["pvalue"], model.fit().diagnostics()["pvalue"], atol=0.1)
 
 
 def test_cd_keeps_its_size_with_unobserved_holes():
