@@ -1,7 +1,5 @@
 """GMM says when it has too few units for its moments."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,10 +14,6 @@ def model(n):
 
 
 @pytest.mark.parametrize(("estimator", "moments"), [("gmm", 16), ("robust_gmm", 9)])
-def test_few_units_for_each_moment_get_a_warning_and_a_note(estimator, moments):
-    with pytest.warns(UserWarning, match=f"{moments} moments from only 35 units"):
-        res = model(35).fit(estimator)
-    assert res.converged and "are too small" in " ".join(res.summary().extra_txt.split())
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        model(150).fit(estimator)
+def test_few_units_for_each_moment_get_a_note(estimator, moments):
+    small, large = (" ".join(model(n).fit(estimator).summary().extra_txt.split()) for n in (35, 150))
+    assert f"{moments} moments from only 35 units" in small and "moments from only" not in large

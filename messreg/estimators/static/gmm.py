@@ -60,11 +60,11 @@ def _second_step(problem: Problem, first: Estimate, robust: bool, run: Run) -> E
     moments = estimate.j_test[1] + problem.k + problem.system.size
     if problem.rows < _UNITS_PER_MOMENT * moments:
         remedy = "Compare them with those of bootstrap()." if robust else "Use the estimator 'qml'."
-        run.advice.append(
+        run.findings["covariance_notes"] = [
             f"GMM estimates the weights of {moments} moments from only {problem.rows} units. With fewer than "
             f"about {_UNITS_PER_MOMENT} units for each, its standard errors are too small: 95% intervals "
             f"cover 75% to 90%. {remedy}"
-        )
+        ]
     return replace(estimate, iterations=first.iterations + estimate.iterations)
 
 
