@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 import numpy as np
 from scipy import stats
 
 from messreg._typing import Array
 from messreg.estimators.score_intervals import ScoreDistance
+from messreg.operators import threads
 from messreg.specification.fitting import plan_again
 from messreg.specification.likelihood import to_point
 from messreg.specification.record import Fit
@@ -30,10 +33,10 @@ def score_intervals(fit: Fit, alpha: float) -> tuple[Array, str | None]:
     if key not in record.derived:
         run = plan_again(fit, record.cov_type, {"ordered": True} if record.ordered else None).run(spec)
         try:
-            distance = ScoreDistance(
-                correction_of(spec.problem), variance_of, to_point(spec, fit.params), run, record.columns
-            )
-            record.derived[key] = distance.intervals(quantile), distance.centre.q
+            with threads.serial_blas() if spec.problem.is_thin else nullcontext():
+                point = to_point(spec, fit.params)
+                distance = ScoreDistance(correction_of(spec.problem), variance_of, point, run, record.columns)
+                record.derived[key] = distance.intervals(quantile), distance.centre.q
         except np.linalg.LinAlgError:
             record.derived[key] = np.full((len(fit.params), 2), np.nan), np.nan
         spec.problem.release()

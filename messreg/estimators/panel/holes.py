@@ -11,7 +11,7 @@ from scipy import sparse
 
 from messreg._typing import Array
 from messreg.estimators import traces
-from messreg.estimators.accuracy import FINE, PROBED, TIGHT
+from messreg.estimators.accuracy import EXACT_UNITS, FINE, PROBED, TIGHT
 from messreg.estimators.forms import Forms
 from messreg.estimators.likelihood import profile
 from messreg.estimators.maximum import at_summit, maxima
@@ -194,6 +194,11 @@ class HolesProblem(Problem):
 
     def exact_probes(self) -> Probes | None:
         return None
+
+    @property
+    def is_thin(self) -> bool:
+        # The factorisation at each θ is many small products, on which BLAS's threads can stall.
+        return not any(matrix.is_dense and matrix.n > EXACT_UNITS for matrix in self.system.matrices)
 
     @property
     def tolerance(self) -> float:
