@@ -177,11 +177,13 @@ class Effects:
         error, spatial = self.error, theta[: self.error.spatial.size]
         # R shrinks some directions, in which an error of a given size then counts for more.
         damping = np.exp(-np.abs(spatial / error.spatial.scale).sum())
+        # Group weights have few distinct eigenvalues, so they need no preconditioner; it would cost n × m.
+        is_plain = all(matrix.groups for matrix in error.matrices)
         return IterativeProjection(
             self.span,
             self._columns.blocks,
             lambda allowed: error.beyond_weights(theta, allowed * damping),
-            self.pooled.at(error.spatial.sign * spatial, 1e-2 * damping) if len(spatial) else Filter(),
+            Filter() if is_plain else self.pooled.at(error.spatial.sign * spatial, 1e-2 * damping),
             tolerance,
         )
 

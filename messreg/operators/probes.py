@@ -14,7 +14,7 @@ from scipy import sparse
 
 from messreg._typing import Array, Sparse
 from messreg.operators import threads
-from messreg.operators.colouring import colour_units, neighbour_graph
+from messreg.operators.colouring import colour_units, colours_for, neighbour_graph, split_groups
 from messreg.operators.filters import PRECISE
 
 # Entries in one block of probes. Wide blocks multiply faster, column for column, but take memory.
@@ -137,21 +137,26 @@ class Ladder:
         return Probes.identity(self.n)
 
     @cached_property
-    def _graph(self) -> Sparse:
-        matrices = self._matrices()
+    def _split(self) -> tuple[list[Array], Sparse]:
+        groups, others = split_groups(self._matrices())
+        return groups, self._graph_of(others)
+
+    def _graph_of(self, matrices: Sequence[Sparse]) -> Sparse:
         return neighbour_graph(matrices) if matrices else sparse.csr_array((self.n, self.n))
 
     @cached_property
     def is_uneven(self) -> bool:
         """Whether some units have so many neighbours that no colouring keeps them apart."""
-        return bool(np.diff(self._graph.indptr).max() > 64)
+        groups, graph = self._split
+        return bool(groups or np.diff(graph.indptr).max() > 64)
 
     def of_groups(self, count: int, members: Callable[[], Sparse]) -> Ladder:
         """Return the probes on some groups of the units, given as a matrix of groups by units."""
 
         def graph() -> list[Sparse]:
             inside = sparse.csr_array(members())
-            return [sparse.csr_array((inside + inside @ self._graph) @ inside.T)]
+            links = self._graph_of(self._matrices()) if self._split[0] else self._split[1]
+            return [sparse.csr_array((inside + inside @ links) @ inside.T)]
 
         return Ladder(count, graph)
 
@@ -162,13 +167,15 @@ class Ladder:
 
     def climb(self, colours: int) -> Iterator[Probes]:
         """Yield the rungs from this many colours up, ending with the identity where it is affordable."""
-        while (self._is_long or 3 * colours < self.n) and colours <= _MOST_COLOURS:
+        groups, graph = self._split
+        further = colours_for(groups)
+        while (self._is_long or 3 * (colours + further) < self.n) and colours <= _MOST_COLOURS:
             if colours not in self._rungs:
-                colour = colour_units(self._graph, colours)
+                colour = colour_units(graph, colours, groups)
                 sign = np.random.default_rng(colours).choice([-1.0, 1.0], self.n)
                 self._rungs[colours] = Probes(colour, sign, max(int(colour.max()) + 1, colours), False)
             yield self._rungs[colours]
             # Dense weights gain little from each doubling.
-            colours *= 4 if self._graph.nnz > self.n**2 / 10 and not self._is_long else 2
-        if self.n <= _EXACT_FALLBACK and not self._is_long:
+            colours *= 4 if graph.nnz > self.n**2 / 10 and not self._is_long else 2
+        if self.n <= max(_EXACT_FALLBACK, 3 * (colours + further)) and not self._is_long:
             yield self.exact
