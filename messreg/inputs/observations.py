@@ -152,6 +152,8 @@ class Observations:
         The variance weights.
     unlabelled : ndarray or None
         With unobserved holes, the rows that lack a factor or a weight, and so count as lacking a regressor.
+    early : int
+        The number of rows that were left out because a ``lag`` or ``diff`` reaches before their unit's first.
     """
 
     sample: Sample
@@ -166,6 +168,7 @@ class Observations:
     factor_source: Formula | None = None
     var_weights: Array | None = None
     unlabelled: Array | None = None
+    early: int = 0
 
     def state(self) -> dict[str, Any]:
         """Return the stored form, in which a shared matrix stands once."""

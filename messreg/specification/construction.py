@@ -25,10 +25,10 @@ from messreg.inputs.labels import by_position, source_of
 from messreg.inputs.observations import Description, Observations, arrange, distinct_matrices
 from messreg.inputs.sample import Sample, align
 from messreg.inputs.var_weights import read_var_weights, weights_name
-from messreg.operators.filters import Family
 from messreg.specification.core import Specification
 from messreg.specification.endogeneity import choose_instruments
 from messreg.specification.holes import fill
+from messreg.specification.identification import check_identified
 from messreg.specification.regressors import check_own_lags, choose_regressors
 from messreg.weights.ids import is_row_numbers, some
 
@@ -69,14 +69,7 @@ def specify(
     outside = read_instruments(instruments, table, ids if kind.is_panel else None)
     table = table if outside is None else table.with_early(outside.early)
     if settings.get("holes") == "unobserved":
-        if outside is not None or any(
-            np.size(given) for given in (endogenous, predetermined) if given is not None
-        ):
-            raise ValueError(
-                "Two-stage least squares takes no unobserved holes: it would need the missing neighbours' "
-                "outcomes and instruments. Keep the units or periods that are complete"
-                + ("." if kind.is_dynamic else "; or pass holes='absent', if those units did not exist then.")
-            )
+        _refuse_instruments(kind, outside, endogenous, predetermined)
         table = table.with_all_regressors()
     extras = [] if traits is None else [(traits, settings["similarity"])]
     extras += [] if outside is None else [(outside.values, outside.terms)]
@@ -87,23 +80,11 @@ def specify(
         settings["var_weights"] = weights_name(var_weights)
         var_weights = read_var_weights(var_weights, table.index, table.frame, table.labelled)
         extras.append((var_weights[:, None], [settings["var_weights"]]))
-    check_option(
-        "value of common_factors",
-        bool(common_factors) if isinstance(common_factors, np.bool_) else common_factors,
-        (False, True),
-    )
-    if common_factors:
-        if settings["effects"] != "both":
-            raise ValueError(
-                "common_factors=True needs effects='both': each unit's loadings come on top of those."
-            )
+    if _has_common_factors(common_factors, settings):
         settings["common_factors"] = True
     keep = table.complete(missing, extras)
     sample = align(kind, weights, table, ids, keep, settings.get("holes"), settings.get("lags", 1))
-    if len(own := sample.matrices.get("W_durbin", ())) > 1:
-        raise ValueError("W_durbin must be one matrix. For the lags by another, add W.lag(x) as regressors.")
-    if own and (durbin is None or (isinstance(durbin, bool | np.bool_) and not durbin)):
-        durbin = True
+    durbin = _durbin_for(sample, durbin)
     if np.count_nonzero(sample.rows >= 0) < len(table.y):
         _report_dropped(table, sample, missing)
     needs_probes = outside is None and len(distinct_matrices(sample)) > int(
@@ -121,7 +102,8 @@ def specify(
     if about.x_names != table.x_names:
         x = x[:, [table.x_names.index(name) for name in about.x_names]]
     traits = None if traits is None else traits[sample.rows]
-    data = Observations(sample, y, x, traits, table.index, rank)
+    early = np.setdiff1d(np.flatnonzero(~table.is_due), sample.rows).size if table.early is not None else 0
+    data = Observations(sample, y, x, traits, table.index, rank, early=early)
     if absorbed:
         factors = {name: on_sample(values, sample) for name, values in absorbed.factors.items()}
         data = replace(data, factors=factors, factor_source=absorbed.source)
@@ -139,9 +121,35 @@ def specify(
     choose_regressors(spec, durbin)
     choose_instruments(spec, endogenous, predetermined, outside)
     check_own_lags(spec)
-    _check_distinct(spec)
-    _check_identified(spec)
+    check_identified(spec)
     return spec
+
+
+def _refuse_instruments(kind: Kind, outside: Any, *named: Any) -> None:
+    if outside is not None or any(np.size(given) for given in named if given is not None):
+        raise ValueError(
+            "Two-stage least squares takes no unobserved holes: it would need the missing neighbours' "
+            "outcomes and instruments. Keep the units or periods that are complete"
+            + ("." if kind.is_dynamic else "; or pass holes='absent', if those units did not exist then.")
+        )
+
+
+def _has_common_factors(given: Any, settings: dict[str, Any]) -> bool:
+    given = bool(given) if isinstance(given, np.bool_) else given
+    check_option("value of common_factors", given, (False, True))
+    if given and settings["effects"] != "both":
+        raise ValueError(
+            "common_factors=True needs effects='both': each unit's loadings come on top of those."
+        )
+    return bool(given)
+
+
+def _durbin_for(sample: Sample, durbin: Any) -> Any:
+    """Return the regressors to lag, which a matrix for their lags makes all of them by default."""
+    if len(own := sample.matrices.get("W_durbin", ())) > 1:
+        raise ValueError("W_durbin must be one matrix. For the lags by another, add W.lag(x) as regressors.")
+    is_unset = durbin is None or (isinstance(durbin, bool | np.bool_) and not durbin)
+    return True if own and is_unset else durbin
 
 
 def _describe(
@@ -201,40 +209,3 @@ def _report_dropped(table: Table, sample: Sample, missing: str) -> None:
             f"The rows with missing values ({dropped.sum():,}) were dropped, and their units taken out "
             f"of the weights: {some(table.index[dropped])}. Pass missing='raise' to make this an error."
         )
-
-
-def _check_distinct(spec: Specification) -> None:
-    """Refuse matrices of one term, or similarity columns, that repeat one another."""
-    if spec.data.traits is not None:
-        correlation = np.atleast_2d(np.corrcoef(spec.data.traits.T))
-        if (twins := np.argwhere(np.triu(np.abs(correlation), 1) > 1 - 1e-12)).size:
-            names = [spec.about.settings["similarity"][j] for j in twins[0]]
-            raise ValueError(f"The similarity columns {some(names)} are one measure. Drop one.")
-    for key, group in spec.data.sample.matrices.items():
-        if len(group) > 1:
-            vector = np.random.default_rng(0).standard_normal(group[0].shape[0])
-            images = np.array([(matrix @ vector) / abs(matrix.data).sum() for matrix in group])
-            if np.linalg.matrix_rank(images, tol=1e-10 * np.linalg.norm(images)) < len(group):
-                raise ValueError(
-                    f"One matrix in {key} repeats the others, or is a combination of them, so their "
-                    "parameters cannot be told apart. Drop it."
-                )
-
-
-def _check_identified(spec: Specification) -> None:
-    """Refuse a matrix that, beyond the absorbed effects, only rescales each row's own value."""
-    if not spec.about.effects.absorbed:
-        return
-    rows, system = len(spec.effects.unit), spec.system
-    vector = np.random.default_rng(0).standard_normal(rows)
-    own = spec.effects.centre(vector)
-    for key, family in {"W": system.outcome, "M": system.error, "W_lag": (*system.lags, Family())[0]}.items():
-        for matrix in family.matrices:
-            lag = spec.effects.centre(whole := matrix.times(vector))
-            if np.linalg.norm(lag - own * (own @ lag) / (own @ own)) <= 1e-6 * np.linalg.norm(whole):
-                raise ValueError(
-                    f"The effects of {some(list(spec.about.effects.absorbed))} leave nothing that identifies "
-                    f"the parameter of {key}: beyond them, a unit's lag is just a multiple of its own value, "
-                    "as when its neighbours are all the others in its group. Absorb wider groups, or use "
-                    "other weights."
-                )

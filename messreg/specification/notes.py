@@ -24,7 +24,7 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
         "nobs": len(y),
         "units": len(sample.units),
         "constant": int(spec.has_constant),
-        "dropped": len(data.index) - len(spec.user_order),
+        "dropped": len(data.index) - len(spec.user_order) - data.early,
         "absorbed": len(y) - spec.problem.df,
         "outcome": [float(y.mean()), float(y.var())],
         "weights": {},

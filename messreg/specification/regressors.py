@@ -120,8 +120,8 @@ def _check_size(observations: int, coefficients: int) -> None:
     if observations <= coefficients:
         raise ValueError(
             f"Too few observations: {observations} beyond any fixed effects, for {coefficients} "
-            "coefficients. Use more data or a smaller model, and check that no column of numbers was read as "
-            "text, which makes dummies."
+            "coefficients. Use more data, fewer effects or a smaller model, and check that no column of "
+            "numbers was read as text, which makes dummies."
         )
 
 

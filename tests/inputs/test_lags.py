@@ -218,3 +218,7 @@ def test_new_units_of_a_model_of_differences():
         expected = plain.predict(by_hand(new).query("year > 1980"), **weights)
         found = res.predict(new, **weights)
     assert_allclose(found[expected.index], expected, rtol=1e-6)
+
+
+def test_rows_that_only_supply_a_lag_are_not_called_missing():
+    assert "missing values" not in str(model(FESARPanel, "y ~ lag(x)").fit().summary())

@@ -207,3 +207,11 @@ def test_fits_that_hausman_cannot_compare():
             hausman(random, other)
     with pytest.raises(TypeError, match="panel models"):
         hausman(random, smf.ols(cases.FORMULA, data).fit())
+
+
+def test_a_random_effect_that_the_data_cannot_identify():
+    data = cases.data("RESARPanel", 30)
+    with pytest.raises(ValueError, match="leaves nothing to a random effect"):
+        cases.model("RESARPanel", data.eval("same = id"), "W", absorb="same")
+    with pytest.raises(ValueError, match="No unit has two rows"):
+        cases.model("RESARPanel", data[data.t == data.id // 15], "W", holes="absent")
