@@ -60,6 +60,9 @@ class Leverage:
 
     def warn(self, basis: Array, run: Run, labels: Sequence[Any], remedy: str, what: str = "unit") -> None:
         """Note the parameters that rest mostly on one cluster. ``basis`` takes γ to β."""
+        # No row's share of a parameter is above its leverage, so most samples need no more than this.
+        if (self._by_unit @ np.einsum("ij,ij->i", self._basis, self._basis)).max(initial=0) <= 0.5:
+            return
         public = self._whitener.copy()
         public[: len(basis)] = basis @ public[: len(basis)]
         shares = np.asfortranarray(self._by_unit @ (self._basis @ public.T) ** 2)
