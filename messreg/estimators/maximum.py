@@ -21,6 +21,10 @@ _NO_PEAK = (
     "The likelihood has no peak: it is flat along a combination of the spatial parameters, which are "
     "therefore not identified. Use different matrices for the terms, add regressors, or drop a term."
 )
+_UNBOUNDED = (
+    "The likelihood rises without bound as a spatial parameter runs off to infinity. With fixed effects, "
+    "use estimator='m'; otherwise drop a spatial term, or use other weights."
+)
 
 
 def at_summit(problem: Problem, summit: Summit, failure: str | None, roughly: bool = False) -> Estimate:
@@ -28,7 +32,9 @@ def at_summit(problem: Problem, summit: Summit, failure: str | None, roughly: bo
     squares = problem.squares(summit.theta)
     sigma2 = squares.sse / problem.likelihood_df
     if problem.is_exact_fit(squares.residual, squares.level):
-        raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
+        if not _has_run_away(problem, summit):
+            raise ValueError("The model fits the outcome exactly, so there is no error variance to estimate.")
+        return Estimate(squares.gamma, summit.theta, sigma2, summit.iterations, _UNBOUNDED)
     llf = summit.value if roughly else profile(problem, summit.theta)[0]
     return Estimate(squares.gamma, summit.theta, sigma2, summit.iterations, failure, llf)
 
@@ -106,8 +112,7 @@ def _highest(problem: Problem, summits: list[Summit], iterations: int, run: Run,
 def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summit]:
     """Return the ends of the rough searches that may turn out the highest maximum."""
     heights = np.array([profile(problem, summit.theta)[0] for summit in summits])
-    # A search that has run far away has lost its digits, and its end is no maximum.
-    usable = np.array([s.converged or np.abs(s.theta / problem.system.scale).max() < 5 for s in summits])
+    usable = np.array([summit.converged or not _has_run_away(problem, summit) for summit in summits])
     if not usable.any():
         return [summits[int(heights.argmax())]]
     top = heights[usable].max()
@@ -118,6 +123,11 @@ def _contenders(problem: Problem, summits: list[Summit], run: Run) -> list[Summi
             "a term."
         )
     return [summit for summit, keep in zip(summits, usable & (heights >= top - 0.5), strict=True) if keep]
+
+
+def _has_run_away(problem: Problem, summit: Summit) -> bool:
+    """Whether a search has gone so far that it has lost its digits."""
+    return bool(np.abs(summit.theta / problem.system.scale).max(initial=0) >= 5)
 
 
 def _curvatures(problem: Problem, theta: Array) -> Array:

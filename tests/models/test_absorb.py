@@ -10,8 +10,10 @@ import pandas as pd
 import pytest
 from checks import assert_close_fits
 from numpy.testing import assert_allclose
+from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from messreg import SAR, FESARPanel, SpatialInputWarning, Weights, compare, datasets
+from messreg import MESS, SAR, FESARPanel, SpatialInputWarning, Weights, compare, datasets
 
 pytestmark = pytest.mark.filterwarnings("ignore:One unit has most", "ignore:.*no neighbours")
 COLUMBUS, MUNNELL = datasets.load_columbus(), datasets.load_munnell()
@@ -246,3 +248,18 @@ def test_group_weights_within_absorbed_groups_identify_nothing():
     weights = Weights.groups(pd.Series(data.room.to_numpy(), data.id))
     with pytest.raises(ValueError, match="leave nothing that identifies the parameter of W"):
         SAR.from_formula(cases.FORMULA, data, W=weights, entity="id", absorb="room")
+
+
+def test_a_root_is_found_where_the_likelihood_has_no_bound():
+    """Within groups of unequal sizes, a large alpha shrinks every deviation of a MESS to nothing."""
+    rng = np.random.default_rng(1)
+    room = np.repeat(np.arange(60), rng.integers(2, 9, 60))
+    weights, x = Weights.groups(pd.Series(room)), rng.normal(size=len(room))
+    level = x + rng.normal(size=60)[room] + rng.normal(size=len(room))
+    data = pd.DataFrame({"room": room, "x": x, "y": linalg.expm(0.5 * weights.sparse.toarray()) @ level})
+    model = MESS.from_formula("y ~ x", data, W=weights, absorb="room")
+    res = model.fit()
+    assert res.converged
+    assert abs(res.params["alpha"] + 0.5) < 2 * res.bse["alpha"] < 0.6
+    with pytest.warns(ConvergenceWarning, match="rises without bound"):
+        assert not model.fit("qml").converged
