@@ -19,7 +19,7 @@ from messreg.operators.probes import Probes
 class Correction:
     """The equations of an M-estimator, e'z + ``terms`` = 0.
 
-    A subclass says what it must ``probe`` at each θ, which is dear, and which ``terms`` follow, which is not.
+    A subclass says what it must ``probe`` at each θ, (expensive), and which ``terms`` follow (cheap).
     """
 
     # Whether the error in the equations' variance falls fast as the probes double.

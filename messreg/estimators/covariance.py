@@ -60,6 +60,9 @@ class Moments:
 def form_variance(linear: Array, diagonals: Array, products: Array, size: int, moments: Moments) -> Array:
     """Return the covariance of ``size`` forms b'ε + ε'Aε in independent, identically distributed errors.
 
+    Ω_ab = σ² b_a'b_b + μ₃ (b_a' diag A_b + b_b' diag A_a) + κ₄ (diag A_a)' diag A_b + σ⁴ tr A_a(A_b + A_b'),
+    as in Lee (2004).
+
     Parameters
     ----------
     linear : ndarray

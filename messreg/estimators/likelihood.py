@@ -16,7 +16,11 @@ STEP = 1e-4
 
 
 def loglike(problem: Problem, point: Estimate) -> float:
-    """Return the log-likelihood."""
+    """Return ℓ = −N/2 log 2πσ² + log det S + log det R − e'e/2σ².
+
+    That is Debarsy, Jin and Lee's (2015) for a cross-section. A dynamic panel has n(T − 1) for N, which gives
+    the conditional likelihood of Ye Yang (2022, eq. 2.7).
+    """
     theta, sigma2 = point.theta, point.sigma2
     errors = problem.squares(theta).errors(point.gamma)
     constant = -problem.likelihood_df / 2 * np.log(2 * np.pi * sigma2)
@@ -24,7 +28,7 @@ def loglike(problem: Problem, point: Estimate) -> float:
 
 
 def score(problem: Problem, point: Estimate, df: int) -> Array:
-    """Return the gradient of the log-likelihood in (γ, θ, σ²), with ``df`` observations in σ²'s equation."""
+    """Return the gradient of `loglike`: e'z/σ² + ∂ log det RS in (γ, θ), and (e'e − ``df`` σ²)/2σ⁴ in σ²."""
     gamma, theta, sigma2 = point.gamma, point.theta, point.sigma2
     squares = problem.squares(theta)
     errors = squares.errors(gamma)

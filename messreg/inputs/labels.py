@@ -38,7 +38,7 @@ def _by_name(name: Any, keyword: str, index: pd.Index, frame: pd.DataFrame | Non
 
 
 def _in_row_order(series: pd.Series, keyword: str, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
-    """The series, lined up with the rows where its labels leave no doubt."""
+    """The series, lined up with the rows where its labels are unambiguous."""
     if series.index.equals(index):
         return series
     unlabelled = is_default(index) or is_default(series.index)

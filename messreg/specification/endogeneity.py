@@ -1,4 +1,4 @@
-"""Settle which regressors are endogenous or predetermined, and which outside instruments add something."""
+"""Decide which regressors are endogenous or predetermined, and which outside instruments add something."""
 
 from __future__ import annotations
 

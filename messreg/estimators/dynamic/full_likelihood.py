@@ -88,7 +88,11 @@ def check_model(problem: Problem, run: Run) -> None:
 
 
 def maximise_full(problem: Problem, run: Run) -> Estimate:
-    """Maximise the full likelihood, from the conditional estimate."""
+    """Maximise the Gaussian likelihood of Δy₁ … Δy_T, from the conditional estimate (Zhenlin Yang, 2018).
+
+    Δy₁ = π₀ + ΔX₁π₁ + mean_t(ΔX_t)π₂ + error. Filtered by B₃, the errors have the covariance σ²(C ⊗ I) of
+    first differences, but for a first block σ²(φB₃B₃' + 2(1 + ρ^(2p−1))/(1 + ρ) I), with p = ``presample``.
+    """
     full, system, k = _Likelihood(problem, run.options["presample"]), problem.system, problem.k
     conditional = maximise(problem, run).theta
     scale = np.r_[system.scale, 1.0] / np.sqrt(problem.rows) * [1, 1, 5]

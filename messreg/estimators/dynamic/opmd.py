@@ -33,7 +33,11 @@ def check_ordered(problem: Problem, run: Run) -> None:
 
 
 def opmd_variance(correction: Correction, point: Estimate, run: Run) -> Callable[[Probes], Array]:
-    """Return the outer product, as a function of the probes."""
+    """Return Ω = Σ g_i g_i', with g_i = a_i + Σ_{j<i} c_ij (Ye Yang, 2022, section 3.3), given the probes.
+
+    That depends on the units' order, so unless it is asked for, Ω is its mean over all orders, which is ours:
+    Σ a_i a_i' + ½ Σ (a_i s_i' + s_i a_i') + ⅓ Σ s_i s_i' + ⅙ Σ_ij c_ij c_ij', with s_i = Σ_j c_ij.
+    """
     problem = correction.problem
     terms = ScoreTerms(problem, point)
     _check_inflation(correction, point, run, terms)

@@ -26,7 +26,7 @@ _SIGNS = 100_000
 
 
 class Identical:
-    """Independent errors of one variance.
+    """Independent errors of one variance: V = σ²H'H.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ class Identical:
 
 
 class Independent(Identical):
-    """Independent errors of any variances."""
+    """Independent errors of any variances: V = Σ_r e_r² h_r h_r' (White, 1980)."""
 
     def variances(self, moments: list[Moments]) -> list[Array]:
         self._warn_of_effects(np.arange(len(self.design)))
@@ -144,7 +144,10 @@ class Clustered(Independent):
 
 
 class Nearby(Independent):
-    """Errors that may be correlated up to a ``cutoff`` distance between their ``coords``, as in Conley."""
+    """Errors that may be correlated up to a ``cutoff`` distance between their ``coords``.
+
+    V = Σ_rs max(1 − d_rs/cutoff, 0) e_r e_s h_r h_s' (Conley, 1999).
+    """
 
     def variances(self, moments: list[Moments]) -> list[Array]:
         points, cutoff = self.run.options["coords"], self.run.options["cutoff"]

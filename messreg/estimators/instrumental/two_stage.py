@@ -104,7 +104,10 @@ def _is_singular(cosines: Array) -> bool:
 
 
 def two_stage(problem: Problem, run: Run) -> Estimate:
-    """Solve the autoregressive model, which is linear; from there, search for an exponential one."""
+    """Minimise e'H(H'H)⁻¹H'e for the instruments H (Kelejian and Prucha, 1998).
+
+    The autoregressive model is linear, and its solution starts the search for an exponential one.
+    """
     stages, system = TwoStage(problem), problem.system
     at_zero = stages.moments(np.zeros(system.size))
     theta = np.linalg.lstsq(at_zero[:, 1:], at_zero[:, 0], rcond=None)[0]

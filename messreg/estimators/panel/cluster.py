@@ -20,7 +20,7 @@ Pairs = Callable[[Array], tuple[Sequence[Array], Sequence[Array]]]
 
 
 def cluster_variance(correction: Correction, point: Estimate, run: Run) -> Callable[[Probes], Array]:
-    """Return Ω_ab = Σ_i ũ_ia ũ_ib + Σ_{i≠j} N^a_ij N^b_ji, as a function of the probes."""
+    """Return Ω_ab = Σ_i ũ_ia ũ_ib + Σ_{i≠j} N^a_ij N^b_ji, given the probes. Ours: see "Methods"."""
     problem, terms = correction.problem, UnitTerms(correction, point)
     has_qml = "'m' with cov_type='qml'" if not problem.system.error.outer.size else "estimator='qml'"
     remedy = f"Compare it with that of {'bootstrap()' if problem.system.lags else has_qml}."

@@ -17,7 +17,12 @@ from messreg.operators.probes import Probes
 
 
 class EqualVariances(Correction):
-    """The estimator "m": h is σ², and the equations are the adjusted score in (γ, θ, σ²)."""
+    """The estimator "m": e'z/σ² − tr A = 0 in (γ, θ), and (e'e − N₁σ²)/2σ⁴ = 0, with N₁ = tr Q.
+
+    With unit and period effects this is the adjusted score of Yang, Doğan and Taşpınar (2024, Algorithm 1 of
+    the appendix), and with unit effects and a time lag that of Ye Yang (2022, eq. 2.15). For any other
+    effects it is ours: see the manual's "Methods".
+    """
 
     def probe(self, theta: Array, probes: Probes) -> Array:
         return self.problem.score_bias(theta, probes)
@@ -54,7 +59,11 @@ class EqualVariances(Correction):
 
 
 class AnyVariances(Correction):
-    """The estimator "robust_m": h is each row's own, and there is no σ²."""
+    """The estimator "robust_m": e'z − Σ_r A_rr h_r = 0 in (γ, θ), with each row's own h, and no σ².
+
+    h = ḡ + (P_i ⊙ P_i)⁺ (p ⊙ (g − ḡ)), where g_r = e_r²/Q_rr and p = diag P_i. It is ours: see the manual's
+    "Methods".
+    """
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)

@@ -21,7 +21,11 @@ from messreg.operators.projection import Projection
 
 
 def qml_variance(correction: Correction, point: Estimate, run: Run) -> Callable[[Probes], Array]:
-    """Return that variance, as a function of the probes."""
+    """Return the Ω of `form_variance` less σ⁴ tr L_a L_b', as a function of the probes.
+
+    The last term, with L = A(I − Q), takes out the noise that the estimated effects put in b (Yang, Doğan and
+    Taşpınar, 2024, Algorithm 1 of the appendix).
+    """
     problem = correction.problem
     if isinstance(problem, BalancedProblem):
         return _KroneckerVariance(problem, point).compute

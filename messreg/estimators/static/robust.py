@@ -64,7 +64,10 @@ class HollowForms(Correction):
 
 
 def robust_variance(correction: Correction, point: Estimate, run: Run) -> Callable[[Probes], Array]:
-    """Return the variance of those equations under heteroskedasticity, as a function of the probes."""
+    """Return Ω_ab = b_a'D(h)b_b + h'K_ab h − Σ_ij (K_ab ⊙ V)_ij, as a function of the probes.
+
+    K_ab = Ξ_a ⊙ (Ξ_b + Ξ_b') − Ξ_a(I − Q) ⊙ Ξ_b(I − Q), and V is the variance of h (Algorithm 2).
+    """
     assert isinstance(correction, HollowForms)
     k, squares = correction.problem.k, correction.problem.squares(point.theta)
     errors = squares.errors(point.gamma)

@@ -198,7 +198,7 @@ def _rough_profile(problem: Problem, rough: RoughSimilarity, theta: Array) -> tu
 
 
 def maximise_similarity(problem: Problem, run: Run) -> Estimate:
-    """Search from the most promising starting points."""
+    """Maximise −n/2 log e'e + log det(I − λC(w)) (Lieberman and Rossi, 2023), from the best starts."""
     family = problem.system.outcome
     assert isinstance(family, Similarity)
     rough = RoughSimilarity(family) if problem.rows >= _ROUGH_FROM else None
