@@ -40,6 +40,8 @@ class EffectMatrices:
         Of shape (rows, p): the patterns over the rows that every b and t is a sum of. The first is all ones.
     selector : ndarray
         Of shape (variables, 1 or 2, p, k + 1): takes (β, 1) to each profile's part in b and in t.
+    later : tuple of ndarray
+        The same for one period after the change, two, and so on, where a variable enters with lags.
     """
 
     system: System
@@ -51,6 +53,7 @@ class EffectMatrices:
     selector: Array
     beta: Array
     theta: Array
+    later: tuple[Array, ...] = ()
 
     @property
     def _parts(self) -> Array:
@@ -117,9 +120,21 @@ class EffectMatrices:
     def _table(self, direct: tuple[Array, Array], total: tuple[Array, Array], covariance: Array) -> Array:
         """Return estimates and standard errors, in the shape (2, horizons, variables, 3)."""
         values, slopes = map(self._split, direct, total)
+        (estimate, gradient), *delayed = (part._linearised(values, slopes) for part in self._by_delay())
+        # What a lag adds to the equation sets off the same responses, so many steps later.
+        for delay, (more, steeper) in enumerate(delayed, 1):
+            estimate[delay:] += more[:-delay]
+            gradient[delay:] += steeper[:-delay]
+        return np.array([estimate, _errors(gradient, covariance)])
+
+    def _by_delay(self) -> list[EffectMatrices]:
+        return [replace(self, selector=selector, later=()) for selector in (self.selector, *self.later)]
+
+    def _linearised(self, values: Array, slopes: Array) -> tuple[Array, Array]:
+        """Return the variables' effects, and their gradient in (β, θ)."""
         selector = self.selector.reshape(len(self.selector), values.shape[2], -1)[..., :-1]
         gradient = np.concatenate([np.einsum("hec,rck->hrek", values, selector), self._combine(slopes)], -1)
-        return np.array([self._combine(values), _errors(gradient, covariance)])
+        return self._combine(values), gradient
 
     @property
     def _is_local(self) -> bool:
@@ -218,15 +233,19 @@ class EffectMatrices:
         k = len(self.beta)
 
         def compute(point: Array) -> Array:
-            slopes = replace(self, beta=point[:k]).slopes()
-            impulses = slopes[..., 0] + (0 if self.lag is None else self.lag.times(slopes[..., 1].copy()))
+            impulses = [
+                slopes[..., 0] + (0 if self.lag is None else self.lag.times(slopes[..., 1].copy()))
+                for slopes in (part.slopes() for part in replace(self, beta=point[:k])._by_delay())
+            ]
             return half_lives(self.system.at(point[k:], 1e-12), impulses)
 
         point = np.r_[self.beta, self.theta]
         values = compute(point)
         if not np.isfinite(values).any() or np.isnan(covariance).any():
             return values, np.full(len(values), np.nan)
-        moves = np.r_[self.selector[..., :k].any(axis=(0, 1, 2)), np.ones(len(self.theta), dtype=bool)]
+        moves = np.r_[
+            np.any([self.selector, *self.later], axis=(0, 1, 2, 3))[:k], np.ones(len(self.theta), bool)
+        ]
         moves &= np.diag(covariance) > 0
         basis = np.eye(len(point))[:, moves]
         with np.errstate(invalid="ignore"):

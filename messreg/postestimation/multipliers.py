@@ -39,17 +39,18 @@ def responses(filters: Filters, theta: Array, tolerance: float, steps: int, cumu
     return apply
 
 
-def half_lives(filters: Filters, impulses: Array) -> Array:
+def half_lives(filters: Filters, impulses: list[Array]) -> Array:
     """Return when the mean response to each column first falls to half its size at step 0.
 
-    Between two steps the decay is taken to be geometric.
+    There is an impulse for each of the first steps. Between two steps the decay is taken to be geometric.
     """
-    path = [filters.outcome.solve(impulses)]
-    first, lives = path[0].mean(axis=0), np.full(impulses.shape[1], np.inf)
+    path = [filters.outcome.solve(impulses[0])]
+    first, lives = path[0].mean(axis=0), np.full(path[0].shape[1], np.inf)
     lives[first == 0], before = np.nan, np.ones(len(first))
     with np.errstate(divide="ignore", invalid="ignore"):
         for step in range(_LONGEST_HALF_LIFE):
-            path = [*path[-len(filters.lags) :], filters.step(path)]
+            impulse = impulses[step + 1] if step + 1 < len(impulses) else 0.0
+            path = [*path[-len(filters.lags) :], filters.step(path, impulse)]
             share = np.abs(path[-1].mean(axis=0) / first)
             halved = np.isinf(lives) & (share <= 0.5)
             lives[halved] = (step + np.log(0.5 / before) / np.log(share / before))[halved]

@@ -43,7 +43,7 @@ def impulse_response(fit: Fit, steps: int, cumulative: bool, shock: bool, of: An
     if shock and of is not None:
         raise ValueError("Pass shock=True or of=, not both.")
     title = "Response to a lasting change" if cumulative else "Response to a change for one period"
-    changed = changes.shock(fit.spec) if shock else changes.changes(fit.spec, of)
+    changed = changes.shock(fit.spec) if shock else changes.over_time(fit.spec, of)
     horizon = partial(multipliers.responses, steps=steps, cumulative=cumulative)
     return ImpulseResponse(fit, changed, horizon, title)
 

@@ -30,7 +30,7 @@ class Changes:
 
     Attributes
     ----------
-    profiles, selector : ndarray
+    profiles, selector, later
         As in `EffectMatrices`.
     notes : list of str
         What a reader of their impacts should know.
@@ -40,6 +40,7 @@ class Changes:
     profiles: Array
     selector: Array
     notes: list[str] = field(default_factory=list)
+    later: tuple[Array, ...] = ()
 
     @property
     def index(self) -> pd.MultiIndex:
@@ -51,7 +52,16 @@ class Changes:
         lag = spec.durbin_matrix(spec.system) if spec.about.lagged else None
         beta, theta, _ = spec.split(params)
         return EffectMatrices(
-            spec.system, spec.ladder, _units(spec), horizon, lag, self.profiles, self.selector, beta, theta
+            spec.system,
+            spec.ladder,
+            _units(spec),
+            horizon,
+            lag,
+            self.profiles,
+            self.selector,
+            beta,
+            theta,
+            self.later,
         )
 
 
@@ -95,7 +105,7 @@ def shock(spec: Specification) -> Changes:
     return Changes(["shock"], np.ones((len(_units(spec)), 1)), selector)
 
 
-def changes(spec: Specification, of: Any = None, horizon: str | None = None) -> Changes:
+def changes(spec: Specification, of: Any = None, horizon: str | int | None = None) -> Changes:
     """Return a unit change in each regressor, or in the columns of the data that ``of`` names."""
     names, formula = regressors(spec), spec.formula
     if not names:
@@ -122,6 +132,21 @@ def changes(spec: Specification, of: Any = None, horizon: str | None = None) -> 
         warn(caution)
     note = "Each impact is through every term that holds the column, averaged over the sample."
     return _collect(spec, slopes, [*cautions, note])
+
+
+def over_time(spec: Specification, of: Any) -> Changes:
+    """Return the same for one period, with what each lag of a column then adds in the periods that follow."""
+    depth = 0 if of is None or spec.formula is None else spec.formula.depth(spec.formula.right)
+    parts = [changes(spec, of, delay) for delay in range(depth + 1)]
+    edges = np.cumsum([0, *(part.profiles.shape[1] for part in parts)])
+    first, *later = (
+        np.pad(part.selector, [(0, 0), (0, 0), (low, edges[-1] - high), (0, 0)])
+        for part, low, high in zip(parts, edges, edges[1:], strict=False)
+    )
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    return Changes(
+        parts[0].variables, np.hstack([part.profiles for part in parts]), first, notes, tuple(later)
+    )
 
 
 def _on_all(spec: Specification, slopes: Array) -> Array:
@@ -192,7 +217,7 @@ def _entangled_notes(spec: Specification) -> list[str]:
     if not names:
         return []
     return [
-        f"In an interaction, a power or a spline ({some(names, 8)}), each impact is that of the column "
+        f"In an interaction, a power, a spline or a lag ({some(names, 8)}), each impact is that of the column "
         "alone, with the others held fixed. For a variable's whole effect, use "
         f"impacts(of={sorted(sources, key=str)})."
     ]
