@@ -150,7 +150,7 @@ def _advice(fit: Fit, name: str) -> str | None:
     others = [other.name for other in estimator.covariances if need in other.allows]
     if others and not is_biased:
         return f"These standard errors ignore that. Use cov_type={others[0]!r}."
-    if need == "time":
+    if need == "time" or (spec.kind.is_random and not is_biased):
         return "These standard errors ignore that. Use the estimator 'm' with cov_type='cluster'."
     if "robust_m" not in spec.estimators:
         return "This fit assumes one variance. Try the outcome's logarithm, or bootstrap(kind='wild')."

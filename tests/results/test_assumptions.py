@@ -61,6 +61,12 @@ def test_each_fault_is_found_and_its_remedy_named(kind, quick_from, monkeypatch)
         assert pd.Series(notes(res)).str.contains(remedy).any(), name
 
 
+def test_random_effects_are_told_of_the_covariance_that_they_have():
+    data = GRID.assign(y=GRID["x1"] + FAULTS["variance_by_period"][0].ravel() + GRID["id"] % 3)
+    model = RESARPanel.from_formula(samples.FORMULA, data, W=W, entity="id", time="t")
+    assert "'m' with cov_type='cluster'" in notes(model.fit("qml"))[0] and not notes(model.fit())
+
+
 def test_what_the_fit_allows_for_gets_no_note():
     for name in ("serial", "variance_by_period", "variance_by_unit"):
         assert not notes(panel(FESARPanel, FAULTS[name][0]).fit("robust_m"))
