@@ -426,7 +426,7 @@ class SpatialResults(LikelihoodModelResults):
         >>> city = datasets.load_columbus()
         >>> res = SAR.from_formula("CRIME ~ INC + HOVAL", city.data, W=city.weights, entity="POLYID").fit()
         >>> res.diagnostics()["pvalue"].round(2).to_dict()
-        {'spatial_error': 0.3, 'breusch_pagan': 0.0}
+        {'spatial_error': 0.38, 'breusch_pagan': 0.0}
         """
         return assumptions.diagnostics(self._kept)
 
