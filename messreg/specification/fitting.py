@@ -134,6 +134,13 @@ def _choose_covariance(spec: Specification, estimator: str, cov_type: str | None
             f"The estimator {estimator!r} is not consistent under heteroskedasticity, so it has no robust "
             f"covariance, only {', '.join(map(repr, valid))}. Use estimator='robust_m'."
         )
+    if cov_type in ("hac", "cluster") and cov_type not in valid:
+        for name, row in spec.estimators.items():
+            if any(covariance.name == cov_type for covariance in row.covariances):
+                raise ValueError(
+                    f"{cov_type!r} is not a valid cov_type for the estimator {estimator!r}, which has "
+                    f"{', '.join(map(repr, valid))}. Use fit({name!r}, cov_type={cov_type!r})."
+                )
     _check_choice(f"cov_type for the estimator {estimator!r}", cov_type, covariances, spec)
     return cov_type
 
