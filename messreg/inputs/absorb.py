@@ -136,6 +136,9 @@ def _parse(text: str) -> list[list[str]]:
         node = ast.parse(code, mode="eval").body
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor | ast.BitOr):
             raise ValueError(f"absorb has {code!r}. Join terms by +, and write an interaction as C(a):C(b).")
+        if isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Name):
+            group, slope = ast.unparse(node.value), node.slice.id
+            raise ValueError(f"absorb has {code!r}. For a slope in each group, write C({group}):{slope}.")
     return terms
 
 

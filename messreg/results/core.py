@@ -161,7 +161,7 @@ class SpatialResults(LikelihoodModelResults):
 
     @property
     def rsquared_within(self) -> float:
-        """1 − ε̂'ε̂ / TSS, with the sum of squares that the fixed effects leave of the outcome."""
+        """1 − ε̂'ε̂ / TSS, with the sum of squares that the fixed effects leave. NaN with random effects."""
         return criteria.rsquared_within(self._kept)
 
     @property

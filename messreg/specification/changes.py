@@ -217,7 +217,7 @@ def _entangled_notes(spec: Specification) -> list[str]:
     if not names:
         return []
     return [
-        f"In an interaction, a power, a spline or a lag ({some(names, 8)}), each impact is that of the column "
-        "alone, with the others held fixed. For a variable's whole effect, use "
+        f"In an interaction, a power, a spline or a lag ({some(names, 8)}), each impact is that of the "
+        "column alone, with the others held fixed. For a variable's whole effect, use "
         f"impacts(of={sorted(sources, key=str)})."
     ]

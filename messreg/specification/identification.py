@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from messreg._warnings import warn
 from messreg.operators.filters import Family
 from messreg.specification.core import Specification
 from messreg.weights.ids import some
@@ -37,19 +38,28 @@ def _check_distinct(spec: Specification) -> None:
 
 
 def _check_lags_vary(spec: Specification) -> None:
-    """Refuse a matrix that, beyond the absorbed effects, only rescales each row's own value."""
-    rows, system = len(spec.effects.unit), spec.system
-    vector = np.random.default_rng(0).standard_normal(rows)
-    own = spec.effects.centre(vector)
+    """Refuse, or warn of, a matrix that beyond the absorbed effects only rescales each row's own value."""
+    system, absorbed = spec.system, some(list(spec.about.effects.absorbed))
+    vectors = np.random.default_rng(0).standard_normal((len(spec.effects.unit), 2))
+    own = spec.effects.centre(vectors)
     for key, family in {"W": system.outcome, "M": system.error, "W_lag": (*system.lags, Family())[0]}.items():
         for matrix in family.matrices:
-            lag = spec.effects.centre(whole := matrix.times(vector))
-            if np.linalg.norm(lag - own * (own @ lag) / (own @ own)) <= 1e-6 * np.linalg.norm(whole):
+            lag = spec.effects.centre(whole := matrix.times(vectors))
+            tolerance = 1e-6 * np.linalg.norm(whole)
+            cause = (
+                "beyond them, a unit's lag is just a multiple of its own value, as when its neighbours are "
+                "all the others in its group. Absorb wider groups, or use other weights."
+            )
+            if np.linalg.norm(lag - own * np.vdot(own, lag) / np.vdot(own, own)) <= tolerance:
                 raise ValueError(
-                    f"The effects of {some(list(spec.about.effects.absorbed))} leave nothing that identifies "
-                    f"the parameter of {key}: beyond them, a unit's lag is just a multiple of its own value, "
-                    "as when its neighbours are all the others in its group. Absorb wider groups, or use "
-                    "other weights."
+                    f"The effects of {absorbed} leave nothing that identifies the parameter of {key}: {cause}"
+                )
+            # The multiple then differs between groups, but is the same for any two vectors.
+            if np.linalg.norm(lag[:, 0] * own[:, 1] - lag[:, 1] * own[:, 0]) <= tolerance:
+                warn(
+                    f"The effects of {absorbed} leave only the groups' unequal sizes to identify the "
+                    f"parameter of {key}, so it is weakly identified, and wrong if slopes or variances "
+                    "differ with size: " + cause
                 )
 
 

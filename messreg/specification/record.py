@@ -282,7 +282,7 @@ class Fit:
         def compute() -> float:
             spec = self.spec
             # A result that was saved without its data may lack it.
-            if spec.observations is None or not spec.about.effects.has_constant:
+            if spec.observations is None or not spec.about.effects.has_constant or spec.kind.is_random:
                 return np.nan
             unexplained = (1 - self.prsquared()) * self._outcome_variance
             rows, known, effects = spec.rows, spec.complete, spec.effects

@@ -257,9 +257,15 @@ def test_a_root_is_found_where_the_likelihood_has_no_bound():
     weights, x = Weights.groups(pd.Series(room)), rng.normal(size=len(room))
     level = x + rng.normal(size=60)[room] + rng.normal(size=len(room))
     data = pd.DataFrame({"room": room, "x": x, "y": linalg.expm(0.5 * weights.sparse.toarray()) @ level})
-    model = MESS.from_formula("y ~ x", data, W=weights, absorb="room")
+    with pytest.warns(SpatialInputWarning, match="only the groups' unequal sizes"):
+        model = MESS.from_formula("y ~ x", data, W=weights, absorb="room")
     res = model.fit()
     assert res.converged
     assert abs(res.params["alpha"] + 0.5) < 2 * res.bse["alpha"] < 0.6
     with pytest.warns(ConvergenceWarning, match="rises without bound"):
         assert not model.fit("qml").converged
+
+
+def test_fixests_spelling_of_a_slope_is_translated():
+    with pytest.raises(ValueError, match=r"write C\(state\):year"):
+        production(absorb="state[year]")

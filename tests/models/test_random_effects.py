@@ -215,3 +215,9 @@ def test_a_random_effect_that_the_data_cannot_identify():
         cases.model("RESARPanel", data.eval("same = id"), "W", absorb="same")
     with pytest.raises(ValueError, match="No unit has two rows"):
         cases.model("RESARPanel", data[data.t == data.id // 15], "W", holes="absent")
+
+
+def test_period_effects_alone_give_no_within_rsquared():
+    res = cases.model("RESARPanel", cases.data("RESARPanel", 30), "W", effects="time").fit()
+    assert np.isnan(res.rsquared_within)
+    assert "Within" not in str(res.summary()) + str(compare([res]))
