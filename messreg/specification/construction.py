@@ -23,7 +23,7 @@ from messreg.inputs.effects import EffectNames
 from messreg.inputs.instruments import read_instruments
 from messreg.inputs.labels import by_position, source_of
 from messreg.inputs.observations import Description, Observations, arrange, distinct_matrices
-from messreg.inputs.sample import Sample, align
+from messreg.inputs.sample import Sample, align, lost_advice
 from messreg.inputs.var_weights import read_var_weights, weights_name
 from messreg.specification.core import Specification
 from messreg.specification.endogeneity import choose_instruments
@@ -86,7 +86,7 @@ def specify(
     sample = align(kind, weights, table, ids, keep, settings.get("holes"), settings.get("lags", 1))
     durbin = _durbin_for(sample, durbin)
     if np.count_nonzero(sample.rows >= 0) < len(table.y):
-        _report_dropped(table, sample, missing)
+        _report_dropped(table, sample, missing, settings.get("holes"))
     needs_probes = outside is None and len(distinct_matrices(sample)) > int(
         kind.is_exponential and not kind.is_panel
     )
@@ -199,13 +199,15 @@ def _describe(
     )
 
 
-def _report_dropped(table: Table, sample: Sample, missing: str) -> None:
+def _report_dropped(table: Table, sample: Sample, missing: str, holes: str | None) -> None:
     dropped = table.is_due
     dropped[sample.rows[sample.rows >= 0]] = False
     if missing != "drop" and dropped.any():
         raise table.missing_error(dropped, "the ids")
-    if sample.periods is None:
+    if sample.periods is None and holes != "absent":
+        advice = lost_advice(sample.lost, holes, needs_rows=bool(holes))
         warn(
             f"The rows with missing values ({dropped.sum():,}) were dropped, and their units taken out "
-            f"of the weights: {some(table.index[dropped])}. Pass missing='raise' to make this an error."
+            f"of the weights: {some(table.index[dropped])}. "
+            + (advice if sample.lost else "Pass missing='raise' to make this an error.")
         )

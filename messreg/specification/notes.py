@@ -111,8 +111,9 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
         lacking = np.count_nonzero(spec.lacking & ~absent[spec.fitted])
         notes.append(
             f"Holes are treated as unobserved, keeping the weights among all {len(sample.units):,} units "
-            f"that the data names. Absent rows: {absent.sum():,}. "
-            f"Missing outcomes: {np.sum(unknown & ~absent):,}. Rows that lack a regressor: {lacking:,}."
+            "that the data names. "
+            + f"Absent rows: {absent.sum():,}. " * spec.kind.is_panel
+            + f"Missing outcomes: {np.sum(unknown & ~absent):,}. Rows that lack a regressor: {lacking:,}."
         )
         if spec.about.counts.get("W", 0) > 1 and spec.lacking.any():
             notes.append(

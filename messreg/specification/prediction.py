@@ -42,7 +42,7 @@ def predict(spec: Specification, params: Any, new: NewData, which: str, run: Run
     """Return the mean or the best linear predictor."""
     check_option("value of which", which, ("mean", "blup"))
     if which == "blup":
-        spec.refuse_holes("best linear predictor. Use which='mean'")
+        spec.refuse_holes("which='blup'. Use imputed for the missing outcomes, or which='mean'")
     target, process = find_rows(spec, new), spec.process(params)
     values = process.mean(target.rows)
     if which == "blup":

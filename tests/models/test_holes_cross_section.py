@@ -50,6 +50,15 @@ def test_a_scattered_subset_is_warned_of_and_a_region_is_not():
         assert said(DATA.query(region)) == []
 
 
+def test_dropped_rows_are_warned_of_once():
+    for data in (HOLED, HOLED[HOLED.POLYID % 7 != 0], HOLED.query("X < 39")):
+        (message,) = said(data)
+        assert "were dropped" in message and "holes='unobserved'" in message
+        assert said(data, holes="absent") == []
+    (message,) = said(HOLED, term="M")
+    assert "holes=" not in message
+
+
 @pytest.fixture(scope="module", params=[SAR, MESS])
 def res(request):
     return model(HOLED.sample(frac=1, random_state=0), request.param, holes="unobserved").fit()
@@ -57,6 +66,7 @@ def res(request):
 
 def test_rows_and_predictions(res):
     complete, lacking = HOLED.dropna().index, HOLED.INC.isna()
+    assert "Absent rows" not in " ".join(str(res.summary()).split())
     assert res.nobs == 39 and res.fittedvalues.sort_index().index.equals(complete)
     assert res.imputed.sort_index().index.equals(HOLED.index[HOLED.CRIME.isna() & ~lacking])
     assert res.predict(HOLED).isna().equals(lacking)
