@@ -67,6 +67,14 @@ def test_the_newer_kinds_of_fit_open(stem):
     assert_allclose([res.params, res.bse], [again.params, again.bse], rtol=1e-3)
 
 
+def test_tables_and_bootstraps_that_earlier_versions_pickled():
+    table, draws = messreg.compare([fitted("SAR")]), fitted("SAR").bootstrap(3, seed=0)
+    expected = str(table)
+    del table._printed, draws._fit
+    assert str(pickle.loads(pickle.dumps(table))) == expected
+    assert "3 draws" in str(pickle.loads(pickle.dumps(draws)))
+
+
 def test_loading_survives_a_clash_between_threads(monkeypatch):
     load, clashes = np.load, [SystemError("AST constructor recursion depth mismatch")]
 

@@ -36,6 +36,8 @@ class Bootstrap:
         The number of draws that are left out; ``failures`` has the reasons.
     """
 
+    _fit: Fit | None = None  # One that version 0.1 pickled has none.
+
     def __init__(self, params: pd.Series, draws: Any, failures: list[str], fit: Fit | None = None) -> None:
         self.params, self.failures, self.failed, self._fit = params, failures, len(failures), fit
         self.draws = pd.DataFrame(draws, columns=params.index, dtype=float)
@@ -56,7 +58,7 @@ class Bootstrap:
             With (variable, effect) in place of the parameters.
         """
         if (fit := self._fit) is None:
-            raise ValueError("These are already impacts. Call impacts() on the bootstrap of the parameters.")
+            raise ValueError("These are already impacts, or were saved without their fit. Call impacts() on a new bootstrap.")
         spec, run, multiplier = fit.spec, fit.run(), horizon_of(fit, horizon)
         changed, draws = changes(spec, of, horizon), [spec.split(row)[:2] for row in self.draws.to_numpy()]
         if horizon == "long" and spec.kind.is_dynamic:
