@@ -10,62 +10,44 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from benchmarks import accuracy, effects
+from benchmarks import accuracy, corners, effects, feedback, holes, selection
 from benchmarks.baselines import dense_formulas, ols, plain_m, qml_errors, release, run_r, spatialreg, spreg
 from benchmarks.jobs import DYNAMIC, Job
 from benchmarks.timing import apart, measure
 
 SPEED = [
-    (Job("MESS", "house", "W"), [release, spatialreg, ols]),
-    *((Job("MESS", 10**6, "W", weights=kind), [release, ols]) for kind in ("nearest", "in map order")),
-    *((Job("MESS", 10**5, estimator=name), [release]) for name in ("qml", "robust_m", "gmm", "robust_gmm")),
-    (Job("SAR", "elect80", "W"), [release, spatialreg, spreg]),
-    (Job("SAR", "house", "W"), [release, spatialreg]),
+    (Job("MESS", "house", "W"), [spatialreg, ols]),
+    *((Job("MESS", 10**6, "W", weights=kind), [ols]) for kind in ("nearest", "in map order")),
+    *((Job("MESS", 10**5, estimator=name), [ols]) for name in ("qml", "robust_m", "gmm")),
+    (Job("SAR", "elect80", "W"), [spatialreg, spreg]),
+    (Job("SAR", "house", "W"), [spatialreg]),
     (Job("SAR", "house", "W", "2sls"), [spreg]),
     (Job("SAR", 10**6, "W", "2sls"), [ols]),
-    (Job("SimilaritySAR", 2000, "z1 z2"), [release]),
-    (Job("MESDPS", 900, DYNAMIC, periods=4), [release, dense_formulas]),
-    *((Job(model, 10**5, DYNAMIC, periods=5), [release]) for model in ("MESDPS", "SDPD")),
+    (Job("SAR", 49), [ols]),
+    *((Job("SAR", 2000, weights=kind), [ols]) for kind in ("hub", "inverse distance")),
+    (Job("SimilaritySAR", 2000, "z1 z2"), [ols]),
+    (Job("MESDPS", 49, DYNAMIC, periods=3), [ols]),
+    (Job("MESDPS", 900, DYNAMIC, periods=4), [dense_formulas]),
+    *((Job(model, 10**5, DYNAMIC, periods=5), [ols]) for model in ("MESDPS", "SDPD")),
     (Job("MESDPS", 10**5, DYNAMIC, "robust_m", periods=5), [plain_m]),
     (Job("MESDPS", 10**6, DYNAMIC, periods=5), [ols]),
-    (Job("FEMESSPanel", 10**4, periods=10, absent=0.15), [release]),
-    (Job("FEMESSPanel", 3107, estimator="robust_m", periods=10, absent=0.15), [release]),
-    (Job("FEMESSPanel", 3107, cov_type="cluster", periods=10, absent=0.15), [qml_errors]),
-    (Job("FEMESSPanel", 10**5, periods=5), [release]),
-    (Job("FEMESSPanel", 49, periods=240), [release]),
-    (Job("FEMESSPanel", 49, periods=2000), [ols]),
-    (Job("FESARPanel", 3107, "W", cov_type="cluster", periods=10), [qml_errors]),
-    (Job("FESARPanel", "munnell", "W", score=True), [ols]),
     (Job("SDPD", "munnell", "W W_lag", score=True), [ols]),
-    (Job("SDPD", "munnell", DYNAMIC, score=True), [ols]),
-    (Job("FEMESSPanel", "munnell", unobserved=0.1), [ols]),
-    (Job("FEMESSPanel", 3107, periods=10, unobserved=0.1), [ols]),
-    *((Job(model, 49, DYNAMIC, periods=3), [release]) for model in ("MESDPS", "SDPD")),
-    *(
-        (Job("FEMESSPanel", 49, estimator=name, periods=3, absent=0.15), [release])
-        for name in ("m", "robust_m")
-    ),
-    *((Job(model, 49), [release]) for model in ("MESS", "SAR")),
-    *(
-        (Job(model, 2000, weights=kind), [release])
-        for kind in ("hub", "inverse distance")
-        for model in ("MESS", "SAR")
-    ),
-    *effects.SPEED,
+    (Job("FEMESSPanel", 10**5, periods=5), [ols]),
+    (Job("FEMESSPanel", 10**4, periods=10, absent=0.15), [ols]),
+    (Job("FEMESSPanel", 3107, estimator="robust_m", periods=10, absent=0.15), [plain_m]),
+    (Job("FESARPanel", 3107, "W", cov_type="cluster", periods=10), [qml_errors]),
+    *(row for topic in (effects, feedback, holes, selection, corners) for row in topic.SPEED),
 ]
 # Each is compared with the same job on a tenth of the units.
 GROWTH = [
     Job("MESS", 10**6, "W"),
     *(Job("MESS", 10**5, estimator=name) for name in ("qml", "robust_m", "gmm")),
-    Job("SAR", 10**5, "W"),
     Job("SAR", 10**6, "W", "2sls"),
     *(Job(model, 10**5, DYNAMIC, periods=5) for model in ("MESDPS", "SDPD")),
-    Job("MESDPS", 10**5, DYNAMIC, "robust_m", periods=5),
     Job("MESDPS", 10**6, DYNAMIC, periods=5),
     Job("FEMESSPanel", 10**4, periods=10, absent=0.15),
     Job("FEMESSPanel", 10**5, periods=5),
-    Job("FESARPanel", 31_070, "W", cov_type="cluster", periods=10),
-    Job("FEMESSPanel", 3107, periods=10, unobserved=0.1),
+    Job("FEMESSPanel", 30_000, periods=10, unobserved=0.05),
 ]
 
 
@@ -94,6 +76,9 @@ def main() -> None:
         "--spreg-house", action="store_true", help="also run spreg on the house data (dense, and slow)"
     )
     parser.add_argument("--house", type=Path, help="a folder with house.csv and house.gal; default: R's copy")
+    parser.add_argument(
+        "--release", action="store_true", help="also time the jobs that name the last release"
+    )
     args = parser.parse_args()
     tables = args.table or ["speed", "growth", "accuracy"]
 
@@ -116,6 +101,7 @@ def main() -> None:
                     _row([job, "needs --house, or R's spatialreg", "", "", "", ""])
                     continue
                 extra = [spreg] * (args.spreg_house and job == Job("SAR", "house", "W"))
+                baselines = [function for function in baselines if function is not release or args.release]
                 own = timed(job)
                 others = {
                     k: v for function in baselines + extra for k, v in apart(function, job, folder).items()

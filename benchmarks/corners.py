@@ -36,6 +36,5 @@ def nearest(job: Job, folder: Path) -> dict[str, float]:
 SPEED = [
     (GroupJob("SAR", 3000), [release, nearest]),
     (GroupJob("MESS", 3000), [release, nearest]),
-    (GroupJob("FESARPanel", 1500, periods=4, absent=0.15, members=150), [nearest]),
     (GroupJob("SAR", 20_000, members=500), [nearest]),
 ]
