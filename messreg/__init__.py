@@ -1,5 +1,7 @@
 """Matrix exponential and autoregressive spatial regression for statsmodels."""
 
+import sys
+
 from messreg import datasets, simulation
 from messreg._version import __version__
 from messreg._warnings import SpatialInputWarning
@@ -15,6 +17,10 @@ from messreg.results.hausman import hausman
 from messreg.results.selection import select
 from messreg.results.wrapper import SpatialResultsWrapper, load
 from messreg.weights import Weights
+
+# Impacts and bootstraps that version 0.2 pickled name these modules.
+sys.modules["messreg.specification.record"] = sys.modules["messreg.fitting.record"]
+sys.modules["messreg.specification.changes"] = sys.modules["messreg.prediction.changes"]
 
 __all__ = [
     "MESDPS",

@@ -15,6 +15,8 @@ LAYERS = [
     "diagnostics",
     "results",
     "simulation",
+    "prediction",
+    "fitting",
     "specification",
     "postestimation",
     "estimators",

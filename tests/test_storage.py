@@ -73,6 +73,11 @@ def test_tables_and_bootstraps_that_earlier_versions_pickled():
     del table._printed, draws._fit
     assert str(pickle.loads(pickle.dumps(table))) == expected
     assert "3 draws" in str(pickle.loads(pickle.dumps(draws)))
+    impacts = fitted("SAR").impacts()
+    stored = pickle.dumps(impacts, protocol=2)
+    for folder, module in ((b"fitting", b"record"), (b"prediction", b"changes")):
+        stored = stored.replace(b"messreg.%s.%s" % (folder, module), b"messreg.specification." + module)
+    assert b"specification.record" in stored and str(pickle.loads(stored)) == str(impacts)
 
 
 def test_loading_survives_a_clash_between_threads(monkeypatch):

@@ -15,19 +15,22 @@ from messreg._statsmodels.model import register, set_design
 from messreg._storage import open_state, seal_state
 from messreg._typing import Array
 from messreg.estimators.run import Run
+from messreg.fitting import likelihood
+from messreg.fitting.duration import warn_if_slow
+from messreg.fitting.fit import carry_out
+from messreg.fitting.plan import TRACES, plan
 from messreg.inputs.absorb import absorbed_names
 from messreg.inputs.columns import Table
 from messreg.inputs.formulas.core import caller_namespace
 from messreg.inputs.instruments import instrument_names
-from messreg.inputs.new_data import NewData
+from messreg.prediction.new_data import NewData
+from messreg.prediction.predict import predict
 from messreg.results.core import SpatialResults
 from messreg.results.wrapper import SpatialResultsWrapper
 from messreg.simulation.draws import draw_outcome
-from messreg.specification import arguments, fitting, likelihood
+from messreg.specification import arguments
 from messreg.specification.construction import specify
 from messreg.specification.core import Specification
-from messreg.specification.duration import warn_if_slow
-from messreg.specification.prediction import predict
 
 Self = TypeVar("Self", bound="SpatialModel")
 
@@ -229,11 +232,11 @@ class SpatialModel(LikelihoodModel):
         (True, 'robust', {'Intercept': 42.81, 'INC': -1.51, 'rho': 0.4})
         """
         spec = self._specification
-        plan = fitting.plan(
+        checked = plan(
             spec, estimator, cov_type, cov_kwds, start_params, method, maxiter, disp, use_t, **options
         )
-        warn_if_slow(spec, plan)
-        fit = fitting.carry_out(spec, plan)
+        warn_if_slow(spec, checked)
+        fit = carry_out(spec, checked)
         fit.record.warn()
         return SpatialResultsWrapper(SpatialResults(self, fit))
 
@@ -331,7 +334,7 @@ class SpatialModel(LikelihoodModel):
         """
         if method in ("m", "robust_m"):
             method, estimator = "auto", method
-        check_option("method", method, fitting.TRACES)
+        check_option("method", method, TRACES)
         run = Run(method)
         values = likelihood.adjusted_score(self._specification, params, estimator, run)
         run.warn()

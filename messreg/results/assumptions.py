@@ -11,6 +11,8 @@ import pandas as pd
 from messreg._typing import Array
 from messreg.estimators.instrumental.equations import check_forward
 from messreg.estimators.run import Run
+from messreg.fitting.likelihood import to_point
+from messreg.fitting.record import Fit
 from messreg.operators.matrices import Matrix
 from messreg.postestimation import omitted_terms
 from messreg.postestimation.residual_tests import ResidualTests
@@ -18,8 +20,6 @@ from messreg.postestimation.residuals import LEVEL, Outcome
 from messreg.specification.arguments import estimated_weights
 from messreg.specification.common_factors import common_series
 from messreg.specification.core import Specification
-from messreg.specification.likelihood import to_point
-from messreg.specification.record import Fit
 
 # From this many rows on, the summary's tests take short cuts.
 _QUICK_FROM = 3000

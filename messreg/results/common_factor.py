@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from messreg.inputs.new_data import places_by_id
 from messreg.inputs.observations import Description
 from messreg.operators.matrices import Matrix
+from messreg.prediction.new_data import places_by_id
+from messreg.results.nesting import outside
 from messreg.specification.core import Specification
-from messreg.specification.nesting import outside
 
 _NOT_NESTED = "The error model is not nested in this one, so there is no common-factor test"
 

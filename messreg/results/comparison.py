@@ -233,7 +233,9 @@ class Comparison(Summary):
         super().__init__([], self._notes(columns, names.hidden, compared))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_printed": state["_sections"], **state})  # Version 0.2 printed its frame's rows.
+        self.__dict__.update(
+            {"_printed": state["_sections"], **state}
+        )  # Version 0.2 printed its frame's rows.
 
     def _notes(self, columns: dict[str, Column], hidden: list[str], compared: list[str]) -> list[str]:
         key = ", ".join(f"{'*' * j} p < {level:g}" for j, level in enumerate(self._levels, 1))

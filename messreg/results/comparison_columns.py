@@ -10,11 +10,11 @@ import numpy as np
 from statsmodels.regression.linear_model import RegressionResults
 
 from messreg._options import as_printed
+from messreg.fitting.record import Fit, rows_basis
+from messreg.prediction import changes
 from messreg.results.first_stage import instrument_notes
 from messreg.results.impacts import impacts
 from messreg.results.inference import inference_frame
-from messreg.specification import changes
-from messreg.specification.record import Fit, rows_basis
 
 _SLOPES, _LAGS, _SPATIAL = "", "Spatial lags of the regressors", "Spatial and dynamic parameters"
 _RANDOM = "Variance of the random effects, over that of the errors"

@@ -15,7 +15,10 @@ from messreg._statsmodels.model import for_tables
 from messreg._storage import open_state, seal_state
 from messreg._typing import Array
 from messreg.estimators.run import Run
-from messreg.inputs.new_data import NewData
+from messreg.fitting.fit import with_covariance
+from messreg.fitting.record import Fit, FitRecord
+from messreg.prediction.new_data import NewData
+from messreg.prediction.predict import forecast, predict, predict_with_variances
 from messreg.results import (
     assumptions,
     criteria,
@@ -36,9 +39,8 @@ from messreg.results.prediction import Prediction
 from messreg.results.tables import FrameSummary, Summary
 from messreg.results.tests import JTest
 from messreg.simulation.bootstrap import Bootstrap, bootstrap
-from messreg.specification import arguments, fitting, prediction
+from messreg.specification import arguments
 from messreg.specification.holder import Holder
-from messreg.specification.record import Fit, FitRecord
 from messreg.weights import Weights
 
 
@@ -720,7 +722,7 @@ class SpatialResults(LikelihoodModelResults):
         """
         fit = self._fit
         fit.check_converged("predictions")
-        return prediction.predict(fit.spec, fit.params, NewData.of(exog, transform, new), which, fit.run())
+        return predict(fit.spec, fit.params, NewData.of(exog, transform, new), which, fit.run())
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *, which: str = "mean", **new: Any
@@ -747,7 +749,7 @@ class SpatialResults(LikelihoodModelResults):
         >>> res.get_prediction().summary_frame().iloc[0, :2].round(1).to_dict()
         {'mean': 16.7, 'mean_se': 4.1}
         """
-        parts = prediction.predict_with_variances(self._fit, NewData.of(exog, transform, new), which)
+        parts = predict_with_variances(self._fit, NewData.of(exog, transform, new), which)
         return Prediction(*parts, self._fit.test_df)
 
     def forecast(
@@ -779,7 +781,7 @@ class SpatialResults(LikelihoodModelResults):
         >>> res.forecast(2)["OH"].round(2).to_dict()
         {1987: 11.95, 1988: 11.95}
         """
-        return prediction.forecast(self._fit, steps, exog, entity, time)
+        return forecast(self._fit, steps, exog, entity, time)
 
     def bootstrap(
         self,
@@ -848,7 +850,7 @@ class SpatialResults(LikelihoodModelResults):
         {'Intercept': 8.03, 'INC': 0.33, 'HOVAL': 0.09, 'rho': 0.13, 'sigma2': 20.24}
         """
         kwargs = {**(kwargs.pop("cov_kwds", None) or {}), **kwargs}
-        fit = fitting.with_covariance(self._fit, cov_type, kwargs)
+        fit = with_covariance(self._fit, cov_type, kwargs)
         if fit.covariance is not self._kept.covariance:
             Run(cautions=fit.record.covariance_cautions, advice=fit.record.covariance_advice).warn()
         return SpatialResults(self._model, fit if use_t is None else replace(fit, use_t=use_t))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from messreg._warnings import warn
-from messreg.specification.record import Fit
+from messreg.fitting.record import Fit
 
 
 def criteria(fit: Fit) -> tuple[float, float]:

@@ -8,8 +8,8 @@ from scipy import special
 
 from messreg._typing import Array
 from messreg.estimators.solvers import differentiate
+from messreg.fitting.record import Fit
 from messreg.results.inference import inference_frame
-from messreg.specification.record import Fit
 
 
 def sar_equivalent(fit: Fit, alpha: float) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from messreg.specification.record import Fit
+from messreg.fitting.record import Fit
 
 # Staiger and Stock's rule of thumb.
 _WEAK = 10

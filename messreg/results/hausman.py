@@ -12,13 +12,13 @@ from messreg._typing import Array
 from messreg.estimators.leverage import warn_of_few_clusters
 from messreg.estimators.panel.corrections import EqualVariances
 from messreg.estimators.random_effects import off_the_bound
+from messreg.fitting.likelihood import to_point
+from messreg.fitting.record import Fit
 from messreg.inputs.columns import is_constant
 from messreg.postestimation.difference import Side, difference_variance
 from messreg.results.inference import inference_frame
+from messreg.results.same_rows import matching_rows
 from messreg.results.tables import Summary, estimate_tables
-from messreg.specification.likelihood import to_point
-from messreg.specification.record import Fit
-from messreg.specification.same_rows import matching_rows
 
 
 def hausman(a: Any, b: Any) -> Hausman:

@@ -13,15 +13,15 @@ from scipy.sparse.csgraph import dijkstra
 
 from messreg._options import check_count, check_term
 from messreg._typing import Array
+from messreg.fitting.record import Fit
 from messreg.postestimation import multipliers
 from messreg.postestimation.impacts import EffectMatrices
 from messreg.postestimation.multipliers import Horizon
+from messreg.prediction import changes
+from messreg.prediction.changes import KINDS, Changes
 from messreg.results import charts
 from messreg.results.inference import inference_frame
 from messreg.results.tables import Summary, estimate_tables
-from messreg.specification import changes
-from messreg.specification.changes import KINDS, Changes
-from messreg.specification.record import Fit
 
 # The most units whose effects on all others are averaged in `Impacts.by_order`.
 _MOST_SOURCES = 256

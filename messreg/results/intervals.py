@@ -9,9 +9,9 @@ import numpy as np
 from messreg._options import check_alpha, check_option
 from messreg._typing import Array
 from messreg.estimators.run import Run
+from messreg.fitting.intervals import score_intervals
+from messreg.fitting.record import Fit
 from messreg.results.inference import distribution
-from messreg.specification.intervals import score_intervals
-from messreg.specification.record import Fit
 
 
 def conf_int(fit: Fit, alpha: float, cols: Any, method: str | None) -> Array:

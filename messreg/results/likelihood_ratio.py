@@ -11,12 +11,12 @@ from statsmodels.regression.linear_model import WLS
 
 from messreg._typing import Array
 from messreg._warnings import warn
+from messreg.fitting.record import Fit
 from messreg.inputs.observations import Description
+from messreg.results import nesting
 from messreg.results.common_factor import check_common_factor, is_common_factor
-from messreg.specification import nesting
+from messreg.results.same_rows import OTHER_WEIGHTS, comparable_rows, matching_rows
 from messreg.specification.core import Specification
-from messreg.specification.record import Fit
-from messreg.specification.same_rows import OTHER_WEIGHTS, comparable_rows, matching_rows
 from messreg.weights.ids import some
 
 _NOT_NESTED = "The restricted model is not nested in this one"

@@ -12,9 +12,9 @@ from scipy import stats
 from messreg._typing import Array
 from messreg._warnings import warn
 from messreg.estimators.solvers import differentiate
+from messreg.fitting.record import Fit
 from messreg.results.inference import inference_frame
 from messreg.results.tables import Summary, estimate_tables
-from messreg.specification.record import Fit
 from messreg.weights.ids import some
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from messreg._options import check_alpha, check_option
 from messreg.estimators.maximum import profile_along
+from messreg.fitting.likelihood import NO_LIKELIHOOD
+from messreg.fitting.record import Fit
 from messreg.results import charts
 from messreg.specification.arguments import estimated_weights
-from messreg.specification.likelihood import NO_LIKELIHOOD
-from messreg.specification.record import Fit
 
 
 def profile_likelihood(fit: Fit, name: str | None, values: Any) -> pd.Series:

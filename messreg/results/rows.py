@@ -5,8 +5,8 @@ from __future__ import annotations
 import pandas as pd
 
 from messreg._typing import Array
+from messreg.fitting.record import Fit
 from messreg.specification import holes
-from messreg.specification.record import Fit
 
 
 def by_row(fit: Fit, name: str) -> pd.Series | Array:

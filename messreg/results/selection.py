@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import stats
 
 from messreg._options import check_alpha
+from messreg.fitting.likelihood import to_point
+from messreg.fitting.record import Fit
 from messreg.postestimation.vuong import Vuong
 from messreg.results import charts
 from messreg.results.comparison import by_name
+from messreg.results.same_rows import comparable_rows
 from messreg.results.tables import Summary, Table, number
-from messreg.specification.likelihood import to_point
-from messreg.specification.record import Fit
-from messreg.specification.same_rows import comparable_rows
 
 
 def select(results: Mapping[Any, Any] | Sequence[Any]) -> Selection:

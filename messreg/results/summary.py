@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from messreg._options import check_term
+from messreg.fitting.intervals import score_intervals
+from messreg.fitting.record import Fit
 from messreg.inputs.kernel_function import kernel_name
 from messreg.results import assumptions, tests
 from messreg.results.comparison_columns import parameter_terms
 from messreg.results.first_stage import instrument_notes
 from messreg.results.inference import inference_frame
 from messreg.results.tables import FrameSummary, Summary, estimate_tables, fact_rows, facts_table, number
-from messreg.specification.intervals import score_intervals
-from messreg.specification.record import Fit
 from messreg.weights.ids import show
 
 Fact = tuple[str, str]

@@ -17,7 +17,7 @@ from messreg._options import check_term, with_printed_names
 from messreg._statsmodels.formula import categorical_terms, using_engine
 from messreg._statsmodels.model import bare_results
 from messreg._typing import Array
-from messreg.specification.record import Fit
+from messreg.fitting.record import Fit
 
 
 class JTest(NamedTuple):

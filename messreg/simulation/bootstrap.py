@@ -12,13 +12,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from messreg._options import check_alpha, check_option
 from messreg._typing import Array
 from messreg._warnings import warn
+from messreg.fitting.plan import Plan, plan_again
+from messreg.fitting.record import Fit
 from messreg.postestimation.multipliers import spectral_radius
+from messreg.prediction.changes import changes, horizon_of
 from messreg.simulation.draws import NO_DRAWS, draw_outcome
 from messreg.simulation.replicate import Draw, fit_draw, replicate
-from messreg.specification.changes import changes, horizon_of
 from messreg.specification.core import Specification
-from messreg.specification.fitting import Plan, plan_again
-from messreg.specification.record import Fit
 
 
 class Bootstrap:
@@ -58,7 +58,10 @@ class Bootstrap:
             With (variable, effect) in place of the parameters.
         """
         if (fit := self._fit) is None:
-            raise ValueError("These are already impacts, or were saved without their fit. Call impacts() on a new bootstrap.")
+            raise ValueError(
+                "These are already impacts, or were saved without their fit. Call impacts() on a new "
+                "bootstrap."
+            )
         spec, run, multiplier = fit.spec, fit.run(), horizon_of(fit, horizon)
         changed, draws = changes(spec, of, horizon), [spec.split(row)[:2] for row in self.draws.to_numpy()]
         if horizon == "long" and spec.kind.is_dynamic:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from messreg._options import check_count, check_option
 from messreg._typing import Array
+from messreg.fitting.likelihood import to_point
 from messreg.specification.core import Specification
-from messreg.specification.likelihood import to_point
 
 NO_DRAWS = (
     "simulation or bootstrap: new errors would be unrelated to the old regressors. Use the fit's own "

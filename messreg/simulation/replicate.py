@@ -13,9 +13,10 @@ import numpy as np
 
 from messreg._options import check_count
 from messreg._typing import Array
+from messreg.fitting.fit import carry_out
+from messreg.fitting.plan import Plan
 from messreg.operators import threads
 from messreg.specification.core import Specification
-from messreg.specification.fitting import Plan, carry_out
 
 _MOST_TASKS = 100
 

@@ -15,10 +15,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from messreg._options import check_alpha, reject_keywords
 from messreg._warnings import warn
+from messreg.fitting.plan import Plan, plan
 from messreg.simulation.draws import draw_outcome
 from messreg.simulation.replicate import Draw, fit_draw, replicate
 from messreg.specification.core import Specification
-from messreg.specification.fitting import Plan, plan
 from messreg.specification.holder import Holder
 
 _COLUMNS = ["true", "mean", "bias", "sd", "rmse", "mean_se", "coverage", "converged", "failed"]

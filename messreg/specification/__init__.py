@@ -1,1 +1,1 @@
-"""A model without statsmodels: its aligned data, filters and parameter names, and how it is fitted."""
+"""A model without statsmodels: its matched data, names, filters and effects."""

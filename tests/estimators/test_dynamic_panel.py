@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from messreg import MESDPS, SDPD, Weights, datasets
 from messreg.estimators.dynamic.opmd import ScoreTerms
-from messreg.specification.likelihood import to_point
+from messreg.fitting.likelihood import to_point
 
 N = 40
 MATRICES = dict(

@@ -28,7 +28,7 @@ def no_work(monkeypatch):
     def start(*_):
         raise Started
 
-    monkeypatch.setattr("messreg.specification.fitting.carry_out", start)
+    monkeypatch.setattr("messreg.models.base.carry_out", start)
 
 
 def model(kind, n, periods=0, **keywords):

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from statsmodels.stats.diagnostic import het_breuschpagan
 
 from messreg import MESS, SAR, SDPD, FEMESSPanel, FESARPanel, RESARPanel, Weights, datasets
+from messreg.fitting.likelihood import to_point
 from messreg.postestimation.residual_moments import UnitSeries
 from messreg.postestimation.residual_tests import ResidualTests
 from messreg.simulation import Design
-from messreg.specification.likelihood import to_point
 
 pytestmark = pytest.mark.filterwarnings("error")
 N, T = 200, 6

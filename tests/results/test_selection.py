@@ -14,7 +14,7 @@ import messreg
 from messreg import SAR, FESARPanel, Weights, datasets, select
 from messreg.estimators.adjusted_likelihood import loglike
 from messreg.estimators.run import Run
-from messreg.specification.likelihood import to_point
+from messreg.fitting.likelihood import to_point
 
 pytestmark = pytest.mark.filterwarnings("ignore::messreg.SpatialInputWarning")
 

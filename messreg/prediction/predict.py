@@ -12,13 +12,13 @@ from messreg._options import check_count, check_option
 from messreg._typing import Array
 from messreg._warnings import warn
 from messreg.estimators.run import Run
-from messreg.inputs.future import future_regressors
-from messreg.inputs.new_data import NewData
+from messreg.fitting.record import Fit
 from messreg.postestimation.process import Interpolator, Process
+from messreg.prediction.future import future_regressors
+from messreg.prediction.new_data import NewData
+from messreg.prediction.new_effects import future_terms
+from messreg.prediction.rows import PredictionRows, find_rows
 from messreg.specification.core import Specification
-from messreg.specification.new_effects import future_terms
-from messreg.specification.prediction_rows import PredictionRows, find_rows
-from messreg.specification.record import Fit
 from messreg.weights.ids import some
 
 

@@ -12,13 +12,13 @@ import pandas as pd
 from messreg._options import check_option, check_term
 from messreg._typing import Array
 from messreg._warnings import warn
+from messreg.fitting.record import Fit
 from messreg.inputs.columns import is_constant
 from messreg.inputs.formulas.slopes import data_columns, design_slopes
 from messreg.postestimation import multipliers
 from messreg.postestimation.impacts import EffectMatrices
 from messreg.postestimation.multipliers import Horizon
 from messreg.specification.core import Specification
-from messreg.specification.record import Fit
 from messreg.weights.ids import some
 
 KINDS = ["direct", "indirect", "total"]

@@ -9,10 +9,10 @@ from scipy import stats
 
 from messreg._typing import Array
 from messreg.estimators.score_intervals import ScoreDistance
+from messreg.fitting.likelihood import to_point
+from messreg.fitting.plan import plan_again
+from messreg.fitting.record import Fit
 from messreg.operators import threads
-from messreg.specification.fitting import plan_again
-from messreg.specification.likelihood import to_point
-from messreg.specification.record import Fit
 
 
 def score_intervals(fit: Fit, alpha: float) -> tuple[Array, str | None]:

@@ -11,17 +11,17 @@ import pandas as pd
 from messreg._options import check_option
 from messreg._typing import Array
 from messreg._warnings import warn
-from messreg.inputs.enlarged_sample import join
 from messreg.inputs.formulas.prediction import new_outcome
-from messreg.inputs.new_data import NewData, NewRows, read_new_data
 from messreg.inputs.observations import arrange
-from messreg.inputs.other_periods import carried_weights, in_other_periods, other_period_advice
 from messreg.inputs.sample import align
-from messreg.inputs.sample_lookup import check_new, locate
 from messreg.postestimation.process import Rows
+from messreg.prediction.enlarged_sample import join
+from messreg.prediction.new_data import NewData, NewRows, read_new_data
+from messreg.prediction.new_effects import given_factors, terms_on
+from messreg.prediction.other_periods import carried_weights, in_other_periods, other_period_advice
+from messreg.prediction.sample_lookup import check_new, locate
 from messreg.specification.core import Specification
 from messreg.specification.filters import build_ladder, build_system, with_outer
-from messreg.specification.new_effects import given_factors, terms_on
 from messreg.weights.ids import match_ids, some
 
 _NEEDS_OUTCOMES = "A dynamic model predicts from last period, so it needs every unit's outcomes. Pass endog=."

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from messreg._warnings import warn
+from messreg.fitting.plan import Plan
 from messreg.specification.core import Specification
-from messreg.specification.fitting import Plan
 
 # From about this many pairs of a unit and a row, visiting them all takes minutes.
 _MANY_PAIRS = 1_000_000_000

@@ -16,10 +16,10 @@ from messreg._warnings import warn
 from messreg.estimators import adjusted_likelihood
 from messreg.estimators.catalog import Estimator
 from messreg.estimators.run import Run
+from messreg.fitting.likelihood import to_point
 from messreg.postestimation.multipliers import spectral_radius
 from messreg.postestimation.process import Process
 from messreg.specification.core import Specification
-from messreg.specification.likelihood import to_point
 
 _SUPERSEDED = (
     "These estimates were saved by messreg {}, {}. Fit the model again, as with res.model.fit({!r})."

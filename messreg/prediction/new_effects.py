@@ -9,8 +9,8 @@ import pandas as pd
 
 from messreg._typing import Array
 from messreg.inputs.absorb import is_missing, on_new_rows
-from messreg.inputs.new_data import NewRows
 from messreg.operators.span import Term
+from messreg.prediction.new_data import NewRows
 from messreg.specification.core import Specification
 from messreg.weights.ids import some
 

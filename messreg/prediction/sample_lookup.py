@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from messreg._typing import Array
-from messreg.inputs.new_data import NewRows, places_by_id
 from messreg.inputs.observations import Description, Observations
 from messreg.inputs.row_order import looks_reordered, repeats_sample
+from messreg.prediction.new_data import NewRows, places_by_id
 from messreg.weights.ids import is_default, is_row_numbers, some
 
 _WAY_OUT = "Keep the labels or the id column, pass entity=, or pass an array to match by position."

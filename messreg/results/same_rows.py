@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from messreg._typing import Array
-from messreg.inputs.new_data import places_by_id
+from messreg.prediction.new_data import places_by_id
+from messreg.results.nesting import drawn_effects
 from messreg.specification.core import Specification
-from messreg.specification.nesting import drawn_effects
 
 OTHER_WEIGHTS = (
     "The two fits have different var_weights, so their likelihoods do not compare. Give both the same."

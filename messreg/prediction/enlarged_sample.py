@@ -11,11 +11,11 @@ import pandas as pd
 
 from messreg._typing import Array
 from messreg.inputs.columns import Table
-from messreg.inputs.new_data import NewRows
 from messreg.inputs.observations import Description, Observations
-from messreg.inputs.other_periods import in_other_periods, other_period_advice
 from messreg.inputs.periods import keeping_order, period_codes
 from messreg.inputs.terms import gather
+from messreg.prediction.new_data import NewRows
+from messreg.prediction.other_periods import in_other_periods, other_period_advice
 from messreg.weights import Weights
 from messreg.weights.ids import Ids, as_index, is_default, is_row_numbers, match_ids, some
 

@@ -13,9 +13,9 @@ from messreg._typing import Array
 from messreg.inputs.formulas.core import Formula
 from messreg.inputs.formulas.lags import PERIOD
 from messreg.inputs.formulas.prediction import new_design
-from messreg.inputs.new_data import NewData, read_new_data
 from messreg.inputs.observations import Description, Observations
 from messreg.inputs.periods import order_periods
+from messreg.prediction.new_data import NewData, read_new_data
 from messreg.weights.ids import as_index, match_ids, some
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from messreg._typing import Array, Sparse
-from messreg.inputs.new_data import NewRows
 from messreg.inputs.observations import Description
 from messreg.inputs.periods import period_codes
 from messreg.inputs.sample import Sample
+from messreg.prediction.new_data import NewRows
 from messreg.weights import Weights
 from messreg.weights import matrix as mx
 from messreg.weights.ids import as_index, match_ids

@@ -1,0 +1,159 @@
+"""Check the options of a fit, before any work is done."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from messreg._options import check_count, check_option, reject_keywords
+from messreg._typing import Array
+from messreg.estimators.catalog import Covariance, Estimator, allow, estimators_of
+from messreg.estimators.run import Run
+from messreg.fitting.record import Fit
+from messreg.inputs.covariance_columns import CovarianceColumns
+from messreg.specification.core import Specification
+
+TRACES = ("auto", "exact", "probe")
+# statsmodels' names for optimisers, and SciPy's. The package's own search is already of Newton's kind.
+_OPTIMIZERS = {
+    "newton": None,
+    "bfgs": "BFGS",
+    "lbfgs": "L-BFGS-B",
+    "nm": "Nelder-Mead",
+    "powell": "Powell",
+    "cg": "CG",
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked options of a fit. ``errors`` is False where only the estimates are wanted."""
+
+    estimator: str
+    cov_type: str
+    cov_kwds: dict[str, Any]
+    method: str
+    maxiter: int
+    start: Array | None
+    options: dict[str, Any]
+    disp: bool
+    use_t: bool
+    errors: bool = True
+
+    def run(self, spec: Specification) -> Run:
+        """Return a fresh record of a computation with these options, and with the columns that they name."""
+        traces = self.method if self.method in TRACES else "auto"
+        options = dict(self.options)
+        keywords = spec.estimators[self.estimator].covariance(self.cov_type).keywords
+        if keywords and self.errors:
+            frames = [spec.frame, None if spec.formula is None else spec.formula.frame]
+            order = spec.fitted if spec.kind.is_dynamic else spec.problem_order
+            options |= CovarianceColumns(spec.about, spec.data, frames, order).read(keywords, self.cov_kwds)
+        run = Run(traces, _OPTIMIZERS.get(self.method), self.maxiter, self.start, options)
+        return replace(run, names=spec.param_names, units=spec.data.sample.units)
+
+
+def plan(
+    spec: Specification,
+    /,
+    estimator: str | None = None,
+    cov_type: str | None = None,
+    cov_kwds: Any = None,
+    start_params: Any = None,
+    method: str | None = None,
+    maxiter: int = 200,
+    disp: bool = False,
+    use_t: bool | None = False,
+    **options: Any,
+) -> Plan:
+    """Check the options of a fit, before any work is done."""
+    estimator = next(iter(spec.estimators)) if estimator is None else estimator
+    exogenous = estimators_of(spec.about.features).keys() - spec.estimators.keys()
+    if spec.about.instruments and isinstance(estimator, str) and estimator in exogenous:
+        raise ValueError(
+            f"The estimator {estimator!r} takes the regressors to be exogenous, and uses no instruments. Use "
+            f"{' or '.join(map(repr, spec.estimators))}, or leave out "
+            f"{'predetermined, ' * spec.kind.is_dynamic}endogenous and instruments."
+        )
+    keywords = " and ".join(spec.about.extensions + ["unobserved holes"] * spec.about.is_unobserved)
+    model = spec.kind.name + f" with {keywords}" * bool(keywords)
+    _check_choice(f"estimator for {model}", estimator, spec.estimators.values(), spec)
+    row = spec.estimators[estimator]
+    unknown = {key: value for key, value in options.items() if key not in row.options}
+    reject_keywords(f"fit with the estimator {estimator!r}", unknown, plan)
+    for key, value in options.items():
+        check_count(key, value, 1)
+    method = "auto" if method is None else method
+    check_option("method", method, (*TRACES, *_OPTIMIZERS))
+    check_count("maxiter", maxiter, 0)
+    cov_type = _choose_covariance(spec, estimator, cov_type)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise TypeError(f"cov_kwds must be a dict, such as {{'ordered': True}}; not {cov_kwds!r}.")
+    for key in cov_kwds or {}:
+        if key == "groups" and row.correction is not None:
+            raise ValueError(
+                f"The estimator {estimator!r} clusters by unit alone: errors that are correlated among "
+                "neighbours bias the estimate itself. Model them with M; or use '2sls'."
+            )
+        check_option(f"key of cov_kwds for {cov_type!r}", key, row.covariance(cov_type).keywords)
+    start = None if start_params is None else spec.split(start_params)[1]
+    if start is not None and not spec.problem.system.contains(start):
+        raise ValueError(
+            f"start_params puts {spec.spatial_names} outside the region where the model is defined."
+        )
+    options = {**row.options, **options}
+    checked = Plan(
+        estimator, cov_type, dict(cov_kwds or {}), method, maxiter, start, options, disp, bool(use_t)
+    )
+    run = checked.run(spec)
+    for check in (row.check, row.covariance(cov_type).check):
+        # Making the problem can itself be long work, of which the user has yet to be told.
+        if check is not allow:
+            check(spec.problem, run)
+    return checked
+
+
+def _choose_covariance(spec: Specification, estimator: str, cov_type: str | None) -> str:
+    covariances = spec.estimators[estimator].covariances
+    valid = [covariance.name for covariance in covariances]
+    cov_type = valid[0] if cov_type is None else "robust" if cov_type == "HC0" else cov_type
+    is_robust = "variances" in covariances[0].allows
+    if cov_type == "robust" and cov_type not in valid and "robust_m" in spec.estimators and not is_robust:
+        raise ValueError(
+            f"The estimator {estimator!r} is not consistent under heteroskedasticity, so it has no robust "
+            f"covariance, only {', '.join(map(repr, valid))}. Use estimator='robust_m'."
+        )
+    if cov_type in ("hac", "cluster") and cov_type not in valid:
+        for name, row in spec.estimators.items():
+            if any(covariance.name == cov_type for covariance in row.covariances):
+                raise ValueError(
+                    f"{cov_type!r} is not a valid cov_type for the estimator {estimator!r}, which has "
+                    f"{', '.join(map(repr, valid))}. Use fit({name!r}, cov_type={cov_type!r})."
+                )
+    _check_choice(f"cov_type for the estimator {estimator!r}", cov_type, covariances, spec)
+    return cov_type
+
+
+def _check_choice(
+    what: str, name: Any, rows: Collection[Estimator | Covariance], spec: Specification
+) -> None:
+    """Refuse an unknown name, and offer only those that this model would not refuse in turn."""
+    if isinstance(name, str) and name in [row.name for row in rows]:
+        return
+    usable = []
+    for row in rows:
+        with suppress(ValueError):
+            if spec.observations is not None:
+                row.check(spec.problem, Run())
+            usable.append(row.name)
+    check_option(what, name, usable)
+
+
+def plan_again(fit: Fit, cov_type: str | None = None, cov_kwds: Any = None) -> Plan:
+    """Return the options of an earlier fit, with its estimator's default covariance or another."""
+    record = fit.record
+    return plan(
+        fit.spec, record.estimator, cov_type, cov_kwds, None, record.traces, record.maxiter, **record.options
+    )

@@ -1,0 +1,1 @@
+"""What a fitted model says of other data: predictions, forecasts, and the changes behind impacts."""
