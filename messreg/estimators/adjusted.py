@@ -38,7 +38,7 @@ def _first_root(problem: Problem, run: Run, correction_of: type[Correction]) -> 
     for start, is_maximum in _starts(correction, search):
         estimate = start if start.failure else _Path(correction, start, is_maximum, run).solve()
         if estimate.failure is None:
-            # What was doubtful about the first start says nothing of a root reached from another.
+            # Warnings about the first start say nothing of a root reached from another.
             run.cautions += search.cautions * (failed is None) + root_warnings(problem, estimate.theta)
             return estimate
         if failed is None or (failed.reached is None and estimate.reached is not None):
@@ -51,7 +51,7 @@ def _first_root(problem: Problem, run: Run, correction_of: type[Correction]) -> 
 def _starts(correction: Correction, run: Run) -> Iterator[Start]:
     problem = correction.problem
     if isinstance(correction, AnyVariances) and problem.df < problem.rows:
-        # A start needs no accuracy, and what is doubtful about it says nothing of the estimate.
+        # A start needs no accuracy, and warnings about it say nothing of the estimate.
         first = solve(problem, replace(run.quiet(), is_rough=True), EqualVariances)
         if first.failure is None:
             yield first, False
@@ -74,7 +74,7 @@ class _Path:
         if run.is_rough:
             theta = self._refine(next(rungs))
         else:
-            theta = run.settle("estimating equations", rungs, self._refine, self._change)
+            theta = run.refine("estimating equations", rungs, self._refine, self._change)
         end, squares, failure = self.end, problem.squares(theta), None
         assert end is not None
         if end.reached < 1 or (
@@ -160,7 +160,7 @@ def adjusted_score(correction: Correction, point: Estimate, run: Run) -> Array:
     unit = point.sigma2 * correction.scaled(np.ones(2), point.sigma2)[0]
     # The score of a parameter on its natural scale varies by about the root of the sample size.
     spread, judge = unit * np.sqrt(problem.df / 4) / problem.system.scale, Agreement(ESTIMATE_TOLERANCE)
-    return run.settle(
+    return run.refine(
         "adjusted score",
         correction.rungs(run),
         lambda probes: correction.equations(point, probes),

@@ -97,5 +97,5 @@ def _integral(problem: Problem, theta: Array, run: Run, copies: int) -> float:
         sums.append(integrate.fixed_quad(lambda shares: [slope(s, probes) for s in shares], 0, 1, n=3)[0])
         return sums[-1]
 
-    run.settle("log-likelihood", correction.rungs(run), three_points, lambda a, b: abs(a - b) / allowed)
+    run.refine("log-likelihood", correction.rungs(run), three_points, lambda a, b: abs(a - b) / allowed)
     return total + sums[-1] - sums[0]

@@ -116,7 +116,7 @@ class Run:
             return iter([ladder.exact])
         return ladder.climb(8 if rows >= 5000 else 16)
 
-    def settle(
+    def refine(
         self,
         what: str,
         rungs: Iterator[Probes],
@@ -137,7 +137,7 @@ class Run:
                 break
         else:
             self.cautions.append(
-                f"The {what} had not settled at {probes.width} probes: the dependence reaches too far for "
+                f"The {what} had not converged at {probes.width} probes: the dependence reaches too far for "
                 "the usual accuracy. method='exact' avoids probes, at a cost that grows with the square of n."
             )
         self.columns = max(self.columns, probes.width)
@@ -160,7 +160,7 @@ class Run:
             move = error_change(old, new)
             return judge(move) if needs_third or problem.ladder.is_uneven else move / slack
 
-        return self.settle("standard errors", rungs or self.rungs(problem), compute, change)
+        return self.refine("standard errors", rungs or self.rungs(problem), compute, change)
 
 
 def error_change(old: Array, new: Array) -> float:

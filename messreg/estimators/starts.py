@@ -31,7 +31,7 @@ def starting_points(problem: Problem, run: Run) -> Iterator[Start]:
 
 @singledispatch
 def root_warnings(problem: Problem, theta: Array) -> list[str]:
-    """Return the reasons to doubt that a root is the right one."""
+    """Return any warnings that a root may be the wrong one."""
     return []
 
 

@@ -41,7 +41,7 @@ def advice(spec: Specification, estimate: Estimate, errors: Array) -> list[str]:
         int(sizes.argmax()),
         [term for term, count in terms.items() if 4 * count >= max(terms.values())],
     )
-    absorb = " + ".join([*spec.about.effects.absorbed, *(_as_absorbed(spec, term) for term in largest)])
+    absorb = " + ".join([*spec.description.effects.absorbed, *(_as_absorbed(spec, term) for term in largest)])
     return [
         f"The dummies of {' and '.join(largest)} are regressors, which biases the spatial parameters: "
         f"{spec.spatial_names[j]} is too {'low' if shift[j] > 0 else 'high'} by about {sizes[j]:.1f} "
@@ -51,7 +51,7 @@ def advice(spec: Specification, estimate: Estimate, errors: Array) -> list[str]:
 
 def _categorical_terms(spec: Specification) -> dict[str, int]:
     """Return the number of regressors of each term that has a categorical factor."""
-    formula, used = spec.formula, set(spec.about.x_names)
+    formula, used = spec.formula, set(spec.description.x_names)
     if formula is None:
         return {}
     counts = {

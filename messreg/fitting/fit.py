@@ -30,7 +30,7 @@ def _printer(name: str) -> Callable[[str], None]:
 
 
 def _check_outcome(spec: Specification) -> None:
-    y, name = spec.data.y[spec.fitted][spec.complete], spec.about.y_name
+    y, name = spec.data.y[spec.fitted][spec.complete], spec.description.y_name
     if np.ptp(y) == 0:
         raise ValueError(f"The outcome {name!r} is constant, so there is nothing to explain.")
     problem = spec.problem
@@ -49,7 +49,7 @@ def _check_outcome(spec: Specification) -> None:
             return
         left = left - problem.within_x @ explained
     if np.linalg.norm(left) <= 1e-13 * np.linalg.norm(y):
-        causes = "regressors and fixed effects" if spec.about.effects else "regressors"
+        causes = "regressors and fixed effects" if spec.description.effects else "regressors"
         raise ValueError(f"The {causes} explain {name!r} exactly, so there is no error variance to estimate.")
 
 

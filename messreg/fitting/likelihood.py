@@ -66,7 +66,7 @@ def hessian(spec: Specification, params: Any) -> Array:
 
 def adjusted_score(spec: Specification, params: Any, estimator: str, run: Run) -> Array:
     """Return the equations of an M-estimator."""
-    rows = estimators_of(spec.about.features).values()
+    rows = estimators_of(spec.description.features).values()
     corrections = {row.name: row.correction for row in rows if row.correction is not None}
     check_option(f"M-estimator for {spec.kind.name}", estimator, corrections)
     point = to_point(spec, params)

@@ -34,16 +34,18 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
         facts["periods"] = len(sample.periods)
         facts["span"] = " to ".join(show(sample.periods[j]).strip("'") for j in (0, -1))
         facts["per_unit"] = [int(counts.min()), float(counts.mean()), int(counts.max())]
-    if spec.about.effects.absorbed:
+    if spec.description.effects.absorbed:
         facts["absorb"] = _absorbed_note(spec)
-    if spec.about.effects.common_factors:
+    if spec.description.effects.common_factors:
         facts["series"] = spec.common_series.shape[1]
     if data.var_weights is not None:
         weights = data.var_weights[spec.fitted][spec.complete]
         facts["variance"] = float(weights @ (y - np.average(y, weights=weights)) ** 2 / len(y))
         facts["var_weights"] = [float(weights.min()), float(weights.max()), float(np.log(weights).sum())]
-    if spec.about.is_unobserved:
-        facts["holes"] = int(np.isnan(data.y[sample.period < spec.about.lags]).sum() + (~spec.complete).sum())
+    if spec.description.is_unobserved:
+        facts["holes"] = int(
+            np.isnan(data.y[sample.period < spec.description.lags]).sum() + (~spec.complete).sum()
+        )
     wrapped = {id(matrix.csr): matrix for matrix in [*spec.system.matrices, spec.system.durbin] if matrix}
     seen: dict[int, str] = {}
     for key, group in sample.matrices.items():
@@ -62,7 +64,7 @@ def describe_sample(spec: Specification) -> dict[str, Any]:
 
 def _absorbed_note(spec: Specification) -> str:
     """Name the absorbed terms, with what they cost and the rows that are alone in a group."""
-    names, effects = spec.about.effects, spec.effects
+    names, effects = spec.description.effects, spec.effects
     fixed = Effects(effects.terms[: len(names.fixed)], effects.unit, effects.period).rank
     terms = dict(zip(names.absorbed, effects.terms[len(names.fixed) :], strict=False))
     listed = ", ".join(
@@ -82,7 +84,7 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
     """Return what a reader of this fit's summary should know."""
     theta, family, sample = spec.split(params)[1], spec.system.outcome, spec.data.sample
     if isinstance(family, Similarity):
-        return _similarity_notes(spec, family, theta, np.diag(covariance)[len(spec.about.regressors)])
+        return _similarity_notes(spec, family, theta, np.diag(covariance)[len(spec.description.regressors)])
     notes = _sign_notes(spec, theta) if spec.kind.is_exponential else []
     if spec.kind.is_random:
         notes.append(
@@ -91,13 +93,13 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
             if theta[-1]
             else "phi lies on its bound, 0, and has no standard error, so this is the pooled fit."
         )
-    if "W" in spec.about.counts and len(sample.rows) < len(sample.units) * (sample.period.max() + 1):
+    if "W" in spec.description.counts and len(sample.rows) < len(sample.units) * (sample.period.max() + 1):
         notes.append(
             "A unit with no row is taken to have left the system (holes='absent'). If only its record is "
             "missing, the spatial parameter can be far off: use holes='unobserved'."
         )
     elif (
-        "W" in spec.about.counts
+        "W" in spec.description.counts
         and spec.kind.is_panel
         and spec.period_system is None
         and one_period(replace(sample, matrices={"W": sample.matrices["W"]})) is None
@@ -115,7 +117,7 @@ def model_notes(spec: Specification, params: Array, covariance: Array) -> list[s
             + f"Absent rows: {absent.sum():,}. " * spec.kind.is_panel
             + f"Missing outcomes: {np.sum(unknown & ~absent):,}. Rows that lack a regressor: {lacking:,}."
         )
-        if spec.about.counts.get("W", 0) > 1 and spec.lacking.any():
+        if spec.description.counts.get("W", 0) > 1 and spec.lacking.any():
             notes.append(
                 "With holes, the intervals of several matrices in W can be too narrow. Check them against "
                 "bootstrap(), or use one matrix."

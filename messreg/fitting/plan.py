@@ -50,7 +50,9 @@ class Plan:
         if keywords and self.errors:
             frames = [spec.frame, None if spec.formula is None else spec.formula.frame]
             order = spec.fitted if spec.kind.is_dynamic else spec.problem_order
-            options |= CovarianceColumns(spec.about, spec.data, frames, order).read(keywords, self.cov_kwds)
+            options |= CovarianceColumns(spec.description, spec.data, frames, order).read(
+                keywords, self.cov_kwds
+            )
         run = Run(traces, _OPTIMIZERS.get(self.method), self.maxiter, self.start, options)
         return replace(run, names=spec.param_names, units=spec.data.sample.units)
 
@@ -70,14 +72,16 @@ def plan(
 ) -> Plan:
     """Check the options of a fit, before any work is done."""
     estimator = next(iter(spec.estimators)) if estimator is None else estimator
-    exogenous = estimators_of(spec.about.features).keys() - spec.estimators.keys()
-    if spec.about.instruments and isinstance(estimator, str) and estimator in exogenous:
+    exogenous = estimators_of(spec.description.features).keys() - spec.estimators.keys()
+    if spec.description.instruments and isinstance(estimator, str) and estimator in exogenous:
         raise ValueError(
             f"The estimator {estimator!r} takes the regressors to be exogenous, and uses no instruments. Use "
             f"{' or '.join(map(repr, spec.estimators))}, or leave out "
             f"{'predetermined, ' * spec.kind.is_dynamic}endogenous and instruments."
         )
-    keywords = " and ".join(spec.about.extensions + ["unobserved holes"] * spec.about.is_unobserved)
+    keywords = " and ".join(
+        spec.description.extensions + ["unobserved holes"] * spec.description.is_unobserved
+    )
     model = spec.kind.name + f" with {keywords}" * bool(keywords)
     _check_choice(f"estimator for {model}", estimator, spec.estimators.values(), spec)
     row = spec.estimators[estimator]

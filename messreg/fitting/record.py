@@ -93,7 +93,7 @@ class FitRecord:
         return [*self.cautions, *self.advice, *self.covariance_cautions, *self.covariance_advice]
 
     def warn(self) -> None:
-        """Tell the user what went wrong, or is in doubt."""
+        """Issue the fit's warnings."""
         cautions = [*filter(None, [self.failure]), *self.cautions, *self.covariance_cautions]
         Run(cautions=cautions, advice=[*self.advice, *self.covariance_advice]).warn()
 
@@ -122,12 +122,12 @@ class Fit:
     def superseded(self) -> str | None:
         """Why an earlier version's estimates should be made again, if they should."""
         spec, record = self.spec, self.record
-        is_two_way = spec.kind.is_dynamic and spec.about.effects.time
+        is_two_way = spec.kind.is_dynamic and spec.description.effects.time
         if record.first_format == 1 and is_two_way and self.estimator.correction is not None:
             fault = "whose period effects biased a dynamic model's spatial parameters"
             return _SUPERSEDED.format("0.1", fault, record.estimator)
         # In a MESS of one matrix the diagonal that was mishandled is 0.
-        counts = spec.about.filter_counts
+        counts = spec.description.filter_counts
         had_diagonal = "W" in counts and not (spec.kind.is_exponential and sum(counts.values()) == 1)
         if (
             record.first_format < 3
@@ -184,7 +184,7 @@ class Fit:
         has_adjusted = record.estimator == "m" and not record.sample.get("holes")
         if not (has_adjusted or self.estimator.is_likelihood or np.isfinite(record.llf)):
             return None
-        return record.estimator if self.spec.about.effects else "plain"
+        return record.estimator if self.spec.description.effects else "plain"
 
     @property
     def log_weights(self) -> float:
@@ -194,11 +194,17 @@ class Fit:
     @property
     def basis(self) -> tuple[Any, ...]:
         """What two fits must share for their likelihoods to compare, as far as is known without the data."""
-        about, sample = self.spec.about, self.record.sample
+        description, sample = self.spec.description, self.record.sample
         # The common factors' series follow the regressors and the lags.
-        series = (frozenset(about.x_names), about.lags) if about.effects.common_factors else None
-        effects = (frozenset(about.effects.names), sample["absorbed"], series) if about.effects else None
-        rows = rows_basis(about.y_name, self.nobs, sample["outcome"][1], self.log_weights)
+        series = (
+            (frozenset(description.x_names), description.lags) if description.effects.common_factors else None
+        )
+        effects = (
+            (frozenset(description.effects.names), sample["absorbed"], series)
+            if description.effects
+            else None
+        )
+        rows = rows_basis(description.y_name, self.nobs, sample["outcome"][1], self.log_weights)
         return *rows, self.likelihood_kind, effects
 
     @property
@@ -232,7 +238,7 @@ class Fit:
     @property
     def likelihood_warning(self) -> str | None:
         """Why this likelihood misleads a comparison of models, if it does."""
-        effects = self.spec.about.effects
+        effects = self.spec.description.effects
         # Unit effects alone inflate a static ratio by T/(T − 1), which matters up to four periods.
         is_short = 4 * self.record.sample["absorbed"] >= self.nobs
         if not (self.estimator.is_likelihood and (effects.time or effects.absorbed or is_short)):
@@ -282,7 +288,7 @@ class Fit:
         def compute() -> float:
             spec = self.spec
             # A result that was saved without its data may lack it.
-            if spec.observations is None or not spec.about.effects.has_constant or spec.kind.is_random:
+            if spec.observations is None or not spec.description.effects.has_constant or spec.kind.is_random:
                 return np.nan
             unexplained = (1 - self.prsquared()) * self._outcome_variance
             rows, known, effects = spec.rows, spec.complete, spec.effects

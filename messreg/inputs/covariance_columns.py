@@ -25,9 +25,13 @@ class CovarianceColumns:
     """
 
     def __init__(
-        self, about: Description, data: Observations, frames: list[pd.DataFrame | None], order: Array | slice
+        self,
+        description: Description,
+        data: Observations,
+        frames: list[pd.DataFrame | None],
+        order: Array | slice,
     ) -> None:
-        self.about, self.data, self.order = about, data, order
+        self.description, self.data, self.order = description, data, order
         self.frames = [frame for frame in frames if frame is not None]
 
     def read(self, keywords: tuple[str, ...], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -35,7 +39,7 @@ class CovarianceColumns:
         options = {key: value for key, value in given.items() if value is not None}
         if "groups" in options:
             options["groups"] = self._groups(options["groups"])
-        elif "groups" in keywords and not self.about.kind.is_panel:
+        elif "groups" in keywords and not self.description.kind.is_panel:
             raise ValueError("Clustered errors need each row's group: pass cov_kwds={'groups': 'column'}.")
         if "coords" in keywords:
             if not {"coords", "cutoff"} <= set(options):
@@ -87,9 +91,9 @@ class CovarianceColumns:
         if pd.api.types.is_scalar(given):
             values = self._named(given, keyword)
         else:
-            given = given if self.about.labelled else by_position(given)
+            given = given if self.description.labelled else by_position(given)
             used = np.sort(rows)
-            is_longer = isinstance(given, pd.Series) and len(given) > len(index) and self.about.labelled
+            is_longer = isinstance(given, pd.Series) and len(given) > len(index) and self.description.labelled
             if is_longer and given.index.is_unique and index.isin(given.index).all():
                 given = given.loc[index]
             frame = next(iter(self.frames), None)
@@ -106,7 +110,7 @@ class CovarianceColumns:
         return values[self.order]
 
     def _named(self, name: Any, keyword: str) -> pd.Index:
-        data, sample, keys = self.data, self.data.sample, self.about.keys
+        data, sample, keys = self.data, self.data.sample, self.description.keys
         if name in data.columns:
             return data.columns[name]
         if name == keys.get("entity"):

@@ -124,20 +124,20 @@ def align_cross_section(
         named, ids = weight_rows.distinct_ids(labels, "entity")
         keep &= ~labels.isna()
 
-    positions, doubts = {}, []
+    positions, warnings = {}, []
     for term in distinct(terms):
         if term.weights.ids is None:
             positions[term] = weight_rows.by_position(term.weights, term.name, index)
         elif ids is None:
-            positions[term], doubt = without_entity(term.weights, term.name, index, frame)
-            doubts += [doubt] if doubt else []
+            positions[term], warning = without_entity(term.weights, term.name, index, frame)
+            warnings += [warning] if warning else []
         else:
             positions[term] = np.full(len(index), -1)
             positions[term][named] = weight_rows.by_id(term.weights, term.name, ids)
         keep &= positions[term] >= 0
-    if doubts:
+    if warnings:
         _check_same_order([term for term in positions if term.weights.ids is not None], positions)
-        warn(doubts[0])
+        warn(warnings[0])
     bare = [term.name for term in positions if term.weights.ids is None]
     if bare and ids is not None and not weight_rows.are_sorted(ids):
         warn(

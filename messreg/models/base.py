@@ -124,7 +124,7 @@ class SpatialModel(LikelihoodModel):
 
     def _hold(self, spec: Specification, frame: pd.DataFrame | None = None) -> None:
         """Take a specification, and set up what statsmodels expects, with the rows in the user's order."""
-        self._specification, about, formula = spec, spec.about, spec.formula
+        self._specification, description, formula = spec, spec.description, spec.formula
         y, x, labels = None, None, pd.RangeIndex(1)
         if spec.observations is not None:
             order, data = spec.user_order, spec.data
@@ -132,26 +132,30 @@ class SpatialModel(LikelihoodModel):
             if spec.has_holes:
                 # The stand-ins are no data, and nor are their lags.
                 x[spec.with_lags(np.isnan(data.x) * 1.0, spec.system)[order] != 0] = np.nan
-        register(self, y, x, labels if about.labelled else None, about.y_name, about.regressors)
+        register(
+            self, y, x, labels if description.labelled else None, description.y_name, description.regressors
+        )
         self.k_constant = self.data.k_constant = int(spec.has_constant)
         self.data.param_names = spec.param_names
-        self._init_keys = [*about.filter_counts, "entity", *["time"] * spec.kind.is_panel]
+        self._init_keys = [*description.filter_counts, "entity", *["time"] * spec.kind.is_panel]
         if formula is not None:
             self.formula = self.data.formula = formula.text
             if frame is not None:
                 self.data.frame = frame
-            if formula.spec is not None and formula.columns == about.x_names:
+            if formula.spec is not None and formula.columns == description.x_names:
                 set_design(self.data, formula.spec)
 
     def _get_init_kwds(self) -> dict[str, Any]:
         spec = self._specification
-        keywords = {**super()._get_init_kwds(), **spec.about.settings}
-        if spec.about.effects.absorbed:
+        keywords = {**super()._get_init_kwds(), **spec.description.settings}
+        if spec.description.effects.absorbed:
             keywords["absorb"] = arguments.absorbed(spec)
         if "var_weights" in keywords:
             keywords["var_weights"] = self.var_weights
-        if spec.about.instruments:
-            keywords.update(endogenous=list(spec.about.endogenous), instruments=arguments.instruments(spec))
+        if spec.description.instruments:
+            keywords.update(
+                endogenous=list(spec.description.endogenous), instruments=arguments.instruments(spec)
+            )
         return keywords
 
     def _holding(self: Self, spec: Specification) -> Self:
@@ -168,7 +172,7 @@ class SpatialModel(LikelihoodModel):
     def __deepcopy__(self: Self, memo: dict[int, Any]) -> Self:
         # The formula is shared, not rebuilt: it never changes, and may call functions that cannot be stored.
         spec = self._specification
-        other = Specification(spec.about, spec.observations, spec.formula)
+        other = Specification(spec.description, spec.observations, spec.formula)
         other.frame = spec.frame
         return self._holding(other)
 
@@ -200,7 +204,7 @@ class SpatialModel(LikelihoodModel):
             A starting point to try besides the usual ones.
         method : str, optional
             How traces are computed: "exact"; "probe", with probes that are refined until the answer
-            settles; or "auto", the default, which is exact where that is cheap. The name of an optimiser,
+            converges; or "auto", the default, which is exact where that is cheap. The name of an optimiser,
             such as "bfgs" or "nm", starts the search with it instead, for the same answer.
         maxiter : int
             The most iterations of each search.
@@ -443,13 +447,13 @@ class SpatialModel(LikelihoodModel):
     @property
     def endogenous(self) -> list[str]:
         """The names of the endogenous regressors, with their Durbin lags."""
-        about = self._specification.about
-        return [about.regressors[j] for j in about.endogenous]
+        description = self._specification.description
+        return [description.regressors[j] for j in description.endogenous]
 
     @property
     def absorb(self) -> list[str]:
         """The absorbed terms."""
-        return list(self._specification.about.effects.absorbed)
+        return list(self._specification.description.effects.absorbed)
 
     @property
     def var_weights(self) -> Array | None:
@@ -459,7 +463,7 @@ class SpatialModel(LikelihoodModel):
     @property
     def holes(self) -> str | None:
         """What the model was told of the units or cells without a complete row."""
-        return self._specification.about.settings.get("holes")
+        return self._specification.description.settings.get("holes")
 
     @property
     def entity(self) -> Array | None:

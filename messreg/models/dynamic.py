@@ -63,7 +63,7 @@ class _DynamicPanel(PanelModel):
         )
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        keywords, places = super()._get_init_kwds(), self._specification.about.predetermined
+        keywords, places = super()._get_init_kwds(), self._specification.description.predetermined
         if places:
             others = [j for j in keywords["endogenous"] if j not in places]
             keywords.update(predetermined=list(places), endogenous=others)
@@ -72,8 +72,8 @@ class _DynamicPanel(PanelModel):
     @property
     def predetermined(self) -> list[str]:
         """The names of the predetermined regressors, with their Durbin lags."""
-        about = self._specification.about
-        return [about.regressors[j] for j in about.predetermined]
+        description = self._specification.description
+        return [description.regressors[j] for j in description.predetermined]
 
     @property
     def endogenous(self) -> list[str]:
@@ -83,7 +83,7 @@ class _DynamicPanel(PanelModel):
     @property
     def lags(self) -> int:
         """The number of time lags of the outcome."""
-        return self._specification.about.lags
+        return self._specification.description.lags
 
     @property
     def W_lag(self) -> Any:

@@ -22,7 +22,7 @@ class PanelModel(SpatialModel):
     @property
     def effects(self) -> str | None:
         """Which fixed effects the model has."""
-        return self._specification.about.settings["effects"]
+        return self._specification.description.settings["effects"]
 
 
 class _StaticPanel(PanelModel):

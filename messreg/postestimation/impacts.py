@@ -193,7 +193,7 @@ class EffectMatrices:
                 float(np.divide(moved, errors, out=np.zeros_like(moved), where=errors > 0).max(initial=0))
             )
 
-        return run.settle("impacts", run.climb(self.ladder, is_small, size), compute, change)
+        return run.refine("impacts", run.climb(self.ladder, is_small, size), compute, change)
 
     def _from_traces(
         self, traces: Callable[[Array], tuple[Array, Array]], total: tuple[Array, Array], covariance: Array
@@ -213,7 +213,7 @@ class EffectMatrices:
         def diagonals(block: Array) -> list[Array]:
             return [np.column_stack([row_inner(block, part) for part in self.images(multiplier, block)[-1]])]
 
-        own = run.settle(
+        own = run.refine(
             "impacts by unit",
             run.climb(self.ladder, self.ladder.n <= EXACT_CROSS_SECTION, len(self.unit)),
             lambda probes: probes.for_rows(self.unit).total(diagonals)[0],

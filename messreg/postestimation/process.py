@@ -146,7 +146,7 @@ class Process:
             )
 
         rungs = run.climb(sample.ladder, len(sample.y) <= EXACT_PANEL_ROWS, len(sample.y))
-        return run.settle("variances", rungs, compute, variance_change)
+        return run.refine("variances", rungs, compute, variance_change)
 
     def _unit_filter(self, rows: Rows) -> Filter:
         """The filter through whose inverse a unit's effect passes."""
@@ -178,7 +178,7 @@ class Process:
             return variance
 
         rungs = run.climb(rows.ladder, rows.ladder.n * len(rows.y) <= EXACT_ENTRIES, len(rows.y))
-        return run.settle("variances", rungs, compute, variance_change)
+        return run.refine("variances", rungs, compute, variance_change)
 
 
 def row_squares(probes: Probes, operator: Operator) -> Array:
@@ -205,7 +205,7 @@ class Interpolator:
             probes = probes.for_rows(rows.unit)
             return probes.total(lambda block: [row_inner(block, self._marginal(block))])[0]
 
-        self._diagonal = run.settle(
+        self._diagonal = run.refine(
             "precisions",
             run.climb(rows.ladder, rows.ladder.n * len(rows.y) <= EXACT_ENTRIES, len(rows.y)),
             diagonal,

@@ -52,7 +52,7 @@ class RandomEffectsProcess(Process):
 
         rungs = run.climb(sample.ladder, sample.ladder.n * len(rows.y) <= EXACT_ENTRIES, len(sample.y))
         noise = super().effects_variance(rows, run, unexplained)
-        return run.settle(
+        return run.refine(
             "variances",
             rungs,
             lambda probes: noise + self.theta[-1] * row_squares(probes, missed),

@@ -167,7 +167,7 @@ class Vuong:
             return float(np.sqrt(max(variance, 0)))
 
         is_small = problem.is_small and (is_repeated or problem.rows <= EXACT_PANEL_ROWS)
-        return run.settle(
+        return run.refine(
             "standard error of a difference in AIC",
             run.climb(problem.ladder, is_small, problem.rows),
             compute,

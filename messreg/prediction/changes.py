@@ -49,7 +49,7 @@ class Changes:
 
     def matrices(self, spec: Specification, params: Array, horizon: Horizon) -> EffectMatrices:
         """Return their effect matrices."""
-        lag = spec.durbin_matrix(spec.system) if spec.about.lagged else None
+        lag = spec.durbin_matrix(spec.system) if spec.description.lagged else None
         beta, theta, _ = spec.split(params)
         return EffectMatrices(
             spec.system,
@@ -89,7 +89,9 @@ def _units(spec: Specification) -> Array:
 
 def regressors(spec: Specification) -> list[str]:
     """Return the regressors that have impacts."""
-    return [name for name, x in zip(spec.about.x_names, spec.rows.x.T, strict=False) if not is_constant(x)]
+    return [
+        name for name, x in zip(spec.description.x_names, spec.rows.x.T, strict=False) if not is_constant(x)
+    ]
 
 
 def columns(spec: Specification) -> list[Any]:
@@ -100,7 +102,7 @@ def columns(spec: Specification) -> list[Any]:
 
 def shock(spec: Specification) -> Changes:
     """Return a unit shock to the outcome's equation."""
-    selector = np.zeros((1, 1 + bool(spec.about.lagged), 1, len(spec.about.regressors) + 1))
+    selector = np.zeros((1, 1 + bool(spec.description.lagged), 1, len(spec.description.regressors) + 1))
     selector[0, 0, 0, -1] = 1
     return Changes(["shock"], np.ones((len(_units(spec)), 1)), selector)
 
@@ -117,11 +119,11 @@ def changes(spec: Specification, of: Any = None, horizon: str | int | None = Non
             raise ValueError(f"of is empty. Name some of {some(columns(spec), 30)}.")
         names = [check_term("column for of", name, columns(spec)) for name in names]
     if of is None or formula is None:
-        slopes = {name: {spec.about.x_names.index(name): np.ones(1)} for name in names}
+        slopes = {name: {spec.description.x_names.index(name): np.ones(1)} for name in names}
         return _collect(spec, slopes, _entangled_notes(spec))
     cautions: list[str] = []
     slopes, rows = {}, spec.data.sample.rows[spec.fitted][spec.complete]
-    places = [formula.columns.index(name) for name in spec.about.x_names]
+    places = [formula.columns.index(name) for name in spec.description.x_names]
     for name in names:
         for label, design in design_slopes(formula, name, rows, cautions, horizon):
             slopes[label] = {
@@ -158,7 +160,7 @@ def _on_all(spec: Specification, slopes: Array) -> Array:
 
 def _collect(spec: Specification, slopes: dict[str, dict[int, Array]], notes: list[str]) -> Changes:
     """Arrange, for each variable, the slopes on the fitted rows of the regressors that it moves."""
-    about, profiles, entries = spec.about, [np.ones(len(_units(spec)))], []
+    description, profiles, entries = spec.description, [np.ones(len(_units(spec)))], []
     for variable, moved in enumerate(slopes.values()):
         for j, slope in moved.items():
             if np.ptp(slope) <= 1e-7 * np.abs(slope).max():
@@ -168,22 +170,24 @@ def _collect(spec: Specification, slopes: dict[str, dict[int, Array]], notes: li
                 slope = np.bincount(spec.rows.unit, slope) / np.bincount(spec.rows.unit)
             entries.append((variable, len(profiles), j, 1.0))
             profiles.append(slope)
-    selector = np.zeros((len(slopes), 1 + bool(about.lagged), len(profiles), len(about.regressors) + 1))
+    selector = np.zeros(
+        (len(slopes), 1 + bool(description.lagged), len(profiles), len(description.regressors) + 1)
+    )
     for variable, profile, j, size in entries:
         selector[variable, 0, profile, j] = size
-        if j in about.lagged:
-            selector[variable, 1, profile, len(about.x_names) + about.lagged.index(j)] = size
+        if j in description.lagged:
+            selector[variable, 1, profile, len(description.x_names) + description.lagged.index(j)] = size
     return Changes(list(slopes), np.column_stack(profiles), selector, notes)
 
 
 def _held_fixed(spec: Specification, name: Any, rows: Array) -> list[str]:
     """Say so if a column also acts on the outcome by a way that is no term of the formula."""
-    if name in spec.about.settings.get("similarity", ()):
+    if name in spec.description.settings.get("similarity", ()):
         return [f"The impacts of {name!r} hold the weights fixed, though it enters them. Use predict()."]
     assert spec.formula is not None and spec.formula.frame is not None
     codes = pd.factorize(spec.formula.frame[name].iloc[rows])[0]
     for which, group in (("entity", spec.rows.unit), ("time", spec.rows.period)):
-        has_effects = which in spec.about.effects.fixed
+        has_effects = which in spec.description.effects.fixed
         if has_effects and pd.Series(codes).groupby(group[spec.complete]).nunique().max() == 1:
             return [
                 f"The {which} effects absorb what {name!r} does by itself, so its impacts leave that out. "
@@ -207,7 +211,7 @@ def entangled(spec: Specification) -> tuple[list[str], set[Any]]:
         )
         is_basis = len(names) > 1 and re.match(r"(bs|cr|cc|cs|te|poly)\(", term)
         if shares or is_basis or (":" in term and len(reads[term]) > 1):
-            found += [name for name in names if name in spec.about.x_names]
+            found += [name for name in names if name in spec.description.x_names]
             sources |= reads[term]
     return found, sources
 

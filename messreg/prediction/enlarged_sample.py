@@ -44,20 +44,20 @@ def join(
     found: Array,
     weights: dict[str, Any],
     data: Observations,
-    about: Description,
+    description: Description,
     order: Array,
 ) -> EnlargedTable:
     """Put before the given rows those of the sample that the weights hold and that they do not replace."""
     sample, known = data.sample, found >= 0
-    weights, first = _complete_weights(weights, data, about)
-    if given.entity is None and about.has_ids and known.all():
+    weights, first = _complete_weights(weights, data, description)
+    if given.entity is None and description.has_ids and known.all():
         time = None if sample.periods is None else sample.periods[sample.period[found]]
         given = replace(given, entity=as_index(sample.units[sample.unit[found]]), time=time)
     elif given.entity is None and (
-        about.kind.is_panel or (about.has_ids and getattr(first, "ids", None) is not None)
+        description.kind.is_panel or (description.has_ids and getattr(first, "ids", None) is not None)
     ):
         raise ValueError("The new rows need their ids: pass entity= (and time=), or put them in the data.")
-    rest = _companions(given, found, first, data, about, order)
+    rest = _companions(given, found, first, data, description, order)
 
     y = np.where(known, data.y[found], np.nan) if given.y is None else given.y
     traits = None
@@ -67,7 +67,7 @@ def join(
                 "New units need their similarity columns: put them in the data, or pass similarity=."
             )
         traits = np.vstack([data.traits[rest], given.traits])
-    ids = _joint_ids(given, found, rest, data, about)
+    ids = _joint_ids(given, found, rest, data, description)
     alone = ids["entity"] is None and not len(rest)
     index = given.index if alone else pd.RangeIndex(len(rest) + len(y))
     x = np.vstack([data.x[rest], given.x])
@@ -76,7 +76,7 @@ def join(
 
 
 def _complete_weights(
-    weights: dict[str, Any], data: Observations, about: Description
+    weights: dict[str, Any], data: Observations, description: Description
 ) -> tuple[dict[str, Any], Weights | None]:
     """Let new weights stand for every term that shared the old ones. Return the first matrix too."""
     matrices, whole = data.sample.matrices, {}
@@ -84,14 +84,14 @@ def _complete_weights(
         twins = [other for other in weights if [*map(id, matrices[other])] == [*map(id, group)]]
         if twins:
             whole[key] = weights[key if key in weights else twins[0]]
-        elif key != "M" or (about.lagged and not {"W", "W_durbin"} & set(matrices)):
+        elif key != "M" or (description.lagged and not {"W", "W_durbin"} & set(matrices)):
             raise ValueError(
                 f"The model has its own {key}, so a prediction on other weights needs {key}= too."
             )
-    terms = gather(whole, mappings=about.kind.is_panel)
+    terms = gather(whole, mappings=description.kind.is_panel)
     for key, given in terms.items():
-        if len(given) != about.counts[key]:
-            raise ValueError(f"The model has {about.counts[key]} matrices in {key}, not {len(given)}.")
+        if len(given) != description.counts[key]:
+            raise ValueError(f"The model has {description.counts[key]} matrices in {key}, not {len(given)}.")
     converted = {
         key: [term.weights for term in group] if len(group) > 1 else group[0].weights
         for key, group in terms.items()
@@ -105,7 +105,7 @@ def _companions(
     found: Array,
     weights: Weights | None,
     data: Observations,
-    about: Description,
+    description: Description,
     order: Array,
 ) -> Array:
     """Return the rows of the sample that join the given ones, in the user's order."""
@@ -114,10 +114,14 @@ def _companions(
         # Weights by period need not cover the periods that are not asked about.
         return rest[np.isin(sample.period[rest], period_codes(given.time, sample.periods))]
     if weights is None:
-        return rest if about.has_ids or given.entity is None or about.kind.is_similarity else rest[:0]
+        return (
+            rest
+            if description.has_ids or given.entity is None or description.kind.is_similarity
+            else rest[:0]
+        )
     count = len(given.x) if given.entity is None else given.entity.nunique()
     if weights.ids is not None and given.entity is not None:
-        listed = (match_ids(sample.units, weights.ids) >= 0) & about.has_ids
+        listed = (match_ids(sample.units, weights.ids) >= 0) & description.has_ids
         if weights.n > count and not listed.any():
             raise ValueError(
                 f"The weights have {weights.n:,} units and the new data {count:,}, but the others are not "
@@ -144,20 +148,20 @@ def _companions(
             f"The weights have {weights.n:,} units, but there are {count:,} rows to predict and "
             f"{len(rest):,} others in the sample. {_GIVE_IDS}"
         )
-    if (found >= 0).any() or _interleaves(given, data, about, rest):
+    if (found >= 0).any() or _interleaves(given, data, description, rest):
         raise ValueError(
             f"It is unclear where the new rows stand among the sample's in the weights. {_GIVE_IDS}"
         )
     return rest
 
 
-def _interleaves(given: NewRows, data: Observations, about: Description, rest: Array) -> bool:
+def _interleaves(given: NewRows, data: Observations, description: Description, rest: Array) -> bool:
     """Whether the labels or ids suggest another order than the sample's rows followed by the new ones."""
     if is_row_numbers(data.index) and is_row_numbers(given.index) and not is_default(given.index):
         return not data.index[data.sample.rows[rest]].append(given.index).is_monotonic_increasing
     if is_row_numbers(data.index) and not is_default(data.index[data.sample.rows[rest]]):
         return True
-    if given.entity is not None and about.has_ids:
+    if given.entity is not None and description.has_ids:
         old = Ids(as_index(data.sample.units[rest]))
         both = Ids(old.values.append(given.entity))
         return old.keys.is_monotonic_increasing and not both.keys.is_monotonic_increasing
@@ -165,13 +169,13 @@ def _interleaves(given: NewRows, data: Observations, about: Description, rest: A
 
 
 def _joint_ids(
-    given: NewRows, found: Array, rest: Array, data: Observations, about: Description
+    given: NewRows, found: Array, rest: Array, data: Observations, description: Description
 ) -> dict[str, Any]:
     ids: dict[str, Any] = {"entity": None, "time": None}
     sample, units = data.sample, as_index(data.sample.units)
-    if given.entity is not None and about.has_ids:
+    if given.entity is not None and description.has_ids:
         ids["entity"] = _spelt_as(units, sample.unit[rest], given.entity, match_ids(given.entity, units))
-    elif about.kind.is_similarity:
+    elif description.kind.is_similarity:
         # Only the initial unit needs its id, so the new ones get any that are free.
         spare = pd.Index(np.char.add("new ", np.arange(len(found)).astype(str)))
         ids["entity"] = _spelt_as(
@@ -185,7 +189,7 @@ def _joint_ids(
         labels, is_other = sample.periods, (periods < 0) & given.time.isin(given.time[given.is_complete()])
         if is_other.any():
             codes, others = as_index(given.time[is_other]).factorize()
-            if advice := other_period_advice(about):
+            if advice := other_period_advice(description):
                 raise ValueError(f"The fit had no period {some(others)}. {advice}")
             if (codes < 0).any():
                 raise ValueError("The period of some new rows is missing. Fill it in, or leave them out.")

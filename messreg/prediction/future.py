@@ -22,7 +22,7 @@ from messreg.weights.ids import as_index, match_ids, some
 def future_regressors(
     new: NewData,
     steps: int | None,
-    about: Description,
+    description: Description,
     data: Observations,
     formula: Formula | None,
     order: Array,
@@ -34,15 +34,15 @@ def future_regressors(
     if new.exog is None:
         steps = steps or 1
         shown = pd.unique(data.sample.unit[order])
-        names = [about.keys.get("entity", "entity"), about.keys.get("time", "time")]
+        names = [description.keys.get("entity", "entity"), description.keys.get("time", "time")]
         labels = pd.MultiIndex.from_product([units[shown], _following(periods, steps)], names=names)
         last = data.x[data.sample.period == len(periods) - 1]
         x = np.repeat(last[:, None], steps, axis=1)
         if formula is not None and formula.has_lags(formula.right):
-            _advance_lags(x, data.sample.rows[data.sample.period == len(periods) - 1], about, formula)
+            _advance_lags(x, data.sample.rows[data.sample.period == len(periods) - 1], description, formula)
         return x, (shown[:, None] * steps + np.arange(steps)).ravel(), labels, {}
 
-    given = read_new_data(new, about, data, formula, order)
+    given = read_new_data(new, description, data, formula, order)
     if given.entity is None or given.time is None:
         raise ValueError(
             "The regressors of a forecast need their ids: pass entity= and time=, or put both in the data."
@@ -78,14 +78,14 @@ def future_regressors(
     return x.reshape(n, steps, x.shape[1]), places, given.index[used], factors
 
 
-def _advance_lags(x: Array, rows: Array, about: Description, formula: Formula) -> None:
+def _advance_lags(x: Array, rows: Array, description: Description, formula: Formula) -> None:
     """Hold the data's columns at their last ``rows``, in place: a lag catches up, and a difference is 0."""
     assert formula.frame is not None
     steps, has_row = x.shape[1], rows >= 0
     held = formula.frame.iloc[np.repeat(rows[has_row], steps)].reset_index(drop=True)
     held[PERIOD] += np.tile(np.arange(1, steps + 1), has_row.sum())
     design = new_design(formula, held, lambda: np.full(len(held), -1))
-    ahead = design[:, [formula.columns.index(name) for name in about.x_names]].reshape(-1, *x.shape[1:])
+    ahead = design[:, [formula.columns.index(name) for name in description.x_names]].reshape(-1, *x.shape[1:])
     x[has_row] = np.where(np.isnan(ahead), x[has_row], ahead)
 
 

@@ -92,28 +92,28 @@ class NewRows:
         return self.index.isin(labels.delete(data.sample.rows[data.sample.rows >= 0]))
 
 
-def _regressors(values: Any, about: Description) -> Array:
+def _regressors(values: Any, description: Description) -> Array:
     """Return the model's own regressors from a design matrix, which may hold its constant or its lags too."""
-    if isinstance(values, pd.DataFrame) and set(about.x_names) <= set(map(str, values.columns)):
-        return numbers(values.rename(columns=str)[about.x_names], "exog")[0]
-    if isinstance(values, pd.DataFrame) and set(about.x_names) & set(values.columns):
+    if isinstance(values, pd.DataFrame) and set(description.x_names) <= set(map(str, values.columns)):
+        return numbers(values.rename(columns=str)[description.x_names], "exog")[0]
+    if isinstance(values, pd.DataFrame) and set(description.x_names) & set(values.columns):
         raise ValueError(
-            f"exog lacks the columns {some([name for name in about.x_names if name not in values])}."
+            f"exog lacks the columns {some([name for name in description.x_names if name not in values])}."
         )
     x = numbers(values, "exog")[0]
-    if np.ndim(values) == 1 and len(about.x_names) > 1:
+    if np.ndim(values) == 1 and len(description.x_names) > 1:
         x = x.T
-    for names in (about.given_names, about.x_names, about.regressors):
+    for names in (description.given_names, description.x_names, description.regressors):
         if x.shape[1] == len(names):
-            return x[:, [names.index(name) for name in about.x_names]]
-    raise ValueError(f"exog has {x.shape[1]} columns, but the model's are {about.given_names}.")
+            return x[:, [names.index(name) for name in description.x_names]]
+    raise ValueError(f"exog has {x.shape[1]} columns, but the model's are {description.given_names}.")
 
 
-def _as_table(exog: Any, uses_formula: bool, about: Description, formula: Formula | None) -> Any:
+def _as_table(exog: Any, uses_formula: bool, description: Description, formula: Formula | None) -> Any:
     """Return the new data, as a frame if it can be one."""
     if isinstance(exog, pd.Series):
         # As in statsmodels, a Series is one row unless it can be the model's one column.
-        is_row = not is_row_numbers(exog.index) and exog.index.isin(_inputs(about, formula)).any()
+        is_row = not is_row_numbers(exog.index) and exog.index.isin(_inputs(description, formula)).any()
         return exog.to_frame().T.infer_objects() if is_row else exog.to_frame()
     if not uses_formula:
         return exog
@@ -125,13 +125,13 @@ def _as_table(exog: Any, uses_formula: bool, about: Description, formula: Formul
 
 
 def _design(
-    new: NewData, frame: pd.DataFrame, about: Description, data: Observations, formula: Formula
+    new: NewData, frame: pd.DataFrame, description: Description, data: Observations, formula: Formula
 ) -> Array:
     """Return the regressors that the formula makes of new data."""
-    ids = _both_ids(new, about, frame, frame.index)
-    design = new_design(formula, frame, lambda: _places_in_data(frame.index, *ids, about, data), ids)
-    blank_unused(design, formula.columns, about.unused)
-    return design[:, [formula.columns.index(name) for name in about.x_names]]
+    ids = _both_ids(new, description, frame, frame.index)
+    design = new_design(formula, frame, lambda: _places_in_data(frame.index, *ids, description, data), ids)
+    blank_unused(design, formula.columns, description.unused)
+    return design[:, [formula.columns.index(name) for name in description.x_names]]
 
 
 def places_by_id(sample: Sample, entity: pd.Index, time: pd.Index | None) -> Array:
@@ -143,7 +143,11 @@ def places_by_id(sample: Sample, entity: pd.Index, time: pd.Index | None) -> Arr
 
 
 def _places_in_data(
-    index: pd.Index, entity: pd.Index | None, time: pd.Index | None, about: Description, data: Observations
+    index: pd.Index,
+    entity: pd.Index | None,
+    time: pd.Index | None,
+    description: Description,
+    data: Observations,
 ) -> Array:
     """Return each row's position in the data that the fit was given, dropped rows included; or −1."""
     places = np.full(len(index), -1)
@@ -151,24 +155,27 @@ def _places_in_data(
         places = np.arange(len(index))
     elif data.index.is_unique and index.nlevels == data.index.nlevels:
         places = data.index.get_indexer(index)
-    if entity is None or not about.has_ids:
+    if entity is None or not description.has_ids:
         return places
     # The ids of dropped rows were not kept, so only those rows go by their labels.
     found, rows = places_by_id(data.sample, entity, time), data.sample.rows
     return np.where(found >= 0, rows[found], np.where(np.isin(places, rows), -1, places))
 
 
-def _inputs(about: Description, formula: Formula | None) -> list[Any]:
-    return [*about.x_names, *([] if formula is None or formula.frame is None else formula.frame.columns)]
+def _inputs(description: Description, formula: Formula | None) -> list[Any]:
+    return [
+        *description.x_names,
+        *([] if formula is None or formula.frame is None else formula.frame.columns),
+    ]
 
 
-def _ids(given: Any, keyword: str, about: Description, exog: Any, index: pd.Index) -> pd.Index | None:
+def _ids(given: Any, keyword: str, description: Description, exog: Any, index: pd.Index) -> pd.Index | None:
     """Return the ids that were passed, or those that stand where the model found its own."""
     frame = exog if isinstance(exog, pd.DataFrame) else None
-    key, level = about.keys.get(keyword), about.levels.get(keyword)
+    key, level = description.keys.get(keyword), description.levels.get(keyword)
     if given is None and key is not None and (key in index.names or (frame is not None and key in frame)):
         given = key
-    elif given is None and level is not None and index.nlevels == len(about.levels):
+    elif given is None and level is not None and index.nlevels == len(description.levels):
         given = None if is_row_numbers(index) else index.get_level_values(level)
     if given is None:
         return None
@@ -185,20 +192,23 @@ def _outcomes(endog: Any, index: pd.Index, labelled: bool) -> Array:
     return y[:, 0]
 
 
-def _own_rows(about: Description, data: Observations, order: Array) -> NewRows:
+def _own_rows(description: Description, data: Observations, order: Array) -> NewRows:
     sample = data.sample
-    entity = sample.units[sample.unit[order]] if about.has_ids else None
+    entity = sample.units[sample.unit[order]] if description.has_ids else None
     time = None if sample.periods is None else sample.periods[sample.period[order]]
-    return NewRows(data.x[order], data.index[sample.rows[order]], about.labelled, None, entity, time)
+    return NewRows(data.x[order], data.index[sample.rows[order]], description.labelled, None, entity, time)
 
 
 def _both_ids(
-    new: NewData, about: Description, exog: Any, index: pd.Index
+    new: NewData, description: Description, exog: Any, index: pd.Index
 ) -> tuple[pd.Index | None, pd.Index | None]:
-    if new.time is not None and not about.kind.is_panel:
+    if new.time is not None and not description.kind.is_panel:
         raise TypeError("A cross-section has no periods, so it takes no time=.")
-    entity, time = _ids(new.entity, "entity", about, exog, index), _ids(new.time, "time", about, exog, index)
-    if about.kind.is_panel and (entity is None) != (time is None):
+    entity, time = (
+        _ids(new.entity, "entity", description, exog, index),
+        _ids(new.time, "time", description, exog, index),
+    )
+    if description.kind.is_panel and (entity is None) != (time is None):
         if new.entity is not None or new.time is not None:
             raise ValueError(
                 "The rows of a panel need both ids: pass entity= and time=, or put both in the data."
@@ -208,34 +218,42 @@ def _both_ids(
     return entity, time
 
 
-def _other_rows(new: NewData, about: Description, data: Observations, formula: Formula | None) -> NewRows:
-    exog = _as_table(new.exog, formula is not None and new.transform, about, formula)
+def _other_rows(
+    new: NewData, description: Description, data: Observations, formula: Formula | None
+) -> NewRows:
+    exog = _as_table(new.exog, formula is not None and new.transform, description, formula)
     frame = exog if isinstance(exog, pd.DataFrame) else None
     if formula is not None and new.transform:
-        x = _design(new, exog, about, data, formula) if len(exog) else np.empty((0, 0))
+        x = _design(new, exog, description, data, formula) if len(exog) else np.empty((0, 0))
     else:
-        x = _regressors(exog, about)
+        x = _regressors(exog, description)
     if not len(x):
         raise ValueError("The new data has no rows.")
     if (infinite := np.isinf(x).any(axis=0)).any():
-        raise ValueError(f"The new data has infinite values in {some(np.array(about.x_names)[infinite])}.")
+        raise ValueError(
+            f"The new data has infinite values in {some(np.array(description.x_names)[infinite])}."
+        )
     index = pd.RangeIndex(len(x)) if frame is None else frame.index
-    return NewRows(x, index, frame is not None, frame, *_both_ids(new, about, exog, index))
+    return NewRows(x, index, frame is not None, frame, *_both_ids(new, description, exog, index))
 
 
 def read_new_data(
-    new: NewData, about: Description, data: Observations, formula: Formula | None, order: Array
+    new: NewData, description: Description, data: Observations, formula: Formula | None, order: Array
 ) -> NewRows:
     """Return the given rows; without any, the sample's own, which ``order`` puts in the user's order."""
     if new.exog is None and (new.entity is not None or new.time is not None):
         raise ValueError("entity= and time= are the ids of the rows of exog, which was not given.")
-    given = _own_rows(about, data, order) if new.exog is None else _other_rows(new, about, data, formula)
+    given = (
+        _own_rows(description, data, order)
+        if new.exog is None
+        else _other_rows(new, description, data, formula)
+    )
     if new.endog is not None:
         given = replace(given, y=_outcomes(new.endog, given.index, given.labelled))
     for keyword in ("absorb", "var_weights"):
-        if getattr(new, keyword) is not None and keyword not in about.settings:
+        if getattr(new, keyword) is not None and keyword not in description.settings:
             raise TypeError(f"The model was made without {keyword}=, so a prediction takes none.")
-    name, weights = about.settings.get("var_weights"), new.var_weights
+    name, weights = description.settings.get("var_weights"), new.var_weights
     if weights is not None or (name and given.frame is not None and name in given.frame):
         weights = read_var_weights(
             name if weights is None else weights, given.index, given.frame, given.labelled
@@ -246,7 +264,7 @@ def read_new_data(
         given = replace(
             given, factors=on_new_rows(data.factor_source, data.factors, data.sample.rows, labels)
         )
-    names, frame = about.settings.get("similarity"), given.frame
+    names, frame = description.settings.get("similarity"), given.frame
     if names is None and new.similarity is not None:
         raise TypeError("Only SimilaritySAR takes similarity=.")
     if new.similarity is not None or (names and frame is not None and any(name in frame for name in names)):

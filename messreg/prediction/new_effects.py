@@ -31,9 +31,9 @@ def terms_on(
     fitted, count = spec.effects, len(spec.effects.unit)
     joint = {name: np.r_[old, factors[name]] for name, old in spec.factors.items()}
     whole = spec.effect_terms(np.r_[fitted.unit, unit], np.r_[fitted.period, period], joint)
-    terms, first = [term.take(slice(count, None)) for term in whole], len(spec.about.effects.fixed)
+    terms, first = [term.take(slice(count, None)) for term in whole], len(spec.description.effects.fixed)
     for name, term, known in zip(
-        spec.about.effects.absorbed, terms[first:], fitted.terms[first:], strict=False
+        spec.description.effects.absorbed, terms[first:], fitted.terms[first:], strict=False
     ):
         if (unseen := (term.codes >= known.size) | (term.values is not None and np.isnan(term.values))).any():
             raise ValueError(
@@ -41,10 +41,10 @@ def terms_on(
                 "it that the fit never saw, so their effect is unknown. Give them a level of the sample's, "
                 "in the data or with absorb=."
             )
-    if spec.about.effects.absorbed and not (is_known := fitted.determines(terms)).all():
+    if spec.description.effects.absorbed and not (is_known := fitted.determines(terms)).all():
         raise ValueError(
-            f"The fit cannot tell apart the effects of {' and '.join(spec.about.effects.names)}, and the "
-            f"rows {some(names[~is_known])} combine them in a new way, so their sum is unknown."
+            f"The fit cannot tell apart the effects of {' and '.join(spec.description.effects.names)}, and "
+            f"the rows {some(names[~is_known])} combine them in a new way, so their sum is unknown."
         )
     return terms
 
@@ -58,7 +58,7 @@ def future_terms(
     """
     data, n, source = spec.data, spec.ladder.n, spec.data.factor_source
     if times is not None and source is not None:
-        frame = pd.DataFrame({spec.about.keys.get("time"): times})
+        frame = pd.DataFrame({spec.description.keys.get("time"): times})
         given = on_new_rows(source, data.factors, data.sample.rows, frame)
     factors = {}
     for name, old in spec.factors.items():

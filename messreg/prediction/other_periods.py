@@ -21,11 +21,11 @@ def in_other_periods(given: NewRows, sample: Sample) -> Array:
     return (period_codes(given.time, sample.periods) < 0) & given.time.notna()
 
 
-def other_period_advice(about: Description) -> str | None:
+def other_period_advice(description: Description) -> str | None:
     """Say what to do about a period that the sample lacks; None if the model can predict it."""
-    if about.kind.is_dynamic:
+    if description.kind.is_dynamic:
         return "A dynamic model reaches later periods with forecast."
-    if not about.effects.time:
+    if not description.effects.time:
         return None
     return (
         "A period's effect is known only from its own outcomes. Give the rows the label of one of the fit's "

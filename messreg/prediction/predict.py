@@ -79,7 +79,7 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
     spec = fit.spec
     if not spec.kind.is_dynamic:
         raise ValueError("Only a dynamic model forecasts. Use predict.")
-    if spec.about.effects.common_factors:
+    if spec.description.effects.common_factors:
         raise ValueError(
             "A forecast with common_factors=True would need the factors' future values, which the model does "
             "not know. To forecast, fit without them."
@@ -92,10 +92,10 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
     new = NewData(exog, entity=entity, time=time)
     data = replace(spec.data, x=spec.filled(spec.data.x))
     x, places, labels, factors = future_regressors(
-        new, steps, spec.about, data, spec.formula, spec.user_order
+        new, steps, spec.description, data, spec.formula, spec.user_order
     )
     process, n = fit.process(), len(x)
-    effects, lags = process.effects_on(process.sample).reshape(n, -1), spec.about.lags
+    effects, lags = process.effects_on(process.sample).reshape(n, -1), spec.description.lags
     waves, unknown = spec.data.y.reshape(n, -1), np.zeros(n, dtype=bool)
     path = [*waves.T]
     if spec.has_holes:
@@ -106,7 +106,7 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
         for wave, level in zip(waves.T[lags:], levels.T, strict=True):
             path.append(np.where(np.isnan(wave), process.filters.step(path, level), wave))
     future = np.repeat(effects[:, -1:], x.shape[1], axis=1)
-    if spec.about.effects.absorbed:
+    if spec.description.effects.absorbed:
         times = labels.get_level_values(1)[np.argsort(places)] if exog is None else None
         terms = future_terms(spec, x.shape[1], factors, times)
         future = np.reshape(spec.effects.carry_over(effects.reshape(-1, 1), terms), future.shape)
@@ -114,17 +114,19 @@ def forecast(fit: Fit, steps: Any, exog: Any, entity: Any, time: Any) -> pd.Seri
         inputs = spec.with_lags(x[:, step], spec.system) @ process.beta + future[:, step]
         path.append(process.filters.step(path, inputs))
     values = np.where(unknown[:, None], np.nan, np.column_stack(path[waves.shape[1] :]))
-    return pd.Series(values.ravel()[places], labels, name=spec.about.y_name)
+    return pd.Series(values.ravel()[places], labels, name=spec.description.y_name)
 
 
 def _unknown_futures(spec: Specification, process: Process, needs_regressors: bool) -> Array:
     """Return the units whose forecasts the holes hide, and warn of them."""
     (by_unit, by_period), last = (
-        process.fixed_effects(spec.about.effects.entity, spec.about.effects.time),
+        process.fixed_effects(spec.description.effects.entity, spec.description.effects.time),
         spec.data.sample.period == spec.data.sample.period.max(),
     )
     unknown = np.isnan(
-        spec.data.y.reshape(len(by_unit), -1)[:, -spec.about.lags :].sum(axis=1) + by_unit + by_period[-1]
+        spec.data.y.reshape(len(by_unit), -1)[:, -spec.description.lags :].sum(axis=1)
+        + by_unit
+        + by_period[-1]
     )
     if needs_regressors:
         unknown |= np.isnan(spec.data.x[last]).any(axis=1)

@@ -64,21 +64,21 @@ class PredictionRows:
 
 def find_rows(spec: Specification, new: NewData) -> PredictionRows:
     """Return the rows that a prediction is about."""
-    data, about, order = spec.data, spec.about, spec.user_order
+    data, description, order = spec.data, spec.description, spec.user_order
     for key in new.weights:
-        check_option("keyword for the weights of this model", key, about.counts)
+        check_option("keyword for the weights of this model", key, description.counts)
     if new.is_empty:
         places = spec.label(np.arange(len(spec.rows.y), dtype=float), fitted_only=True)
         return PredictionRows(spec.rows, np.asarray(places, dtype=int), getattr(places, "index", None))
-    given = read_new_data(new, about, data, spec.formula, order)
+    given = read_new_data(new, description, data, spec.formula, order)
     # Without a lag of the outcome or of a regressor, a new row's mean needs no weights.
     may_be_new = bool(new.weights) or not (
-        about.lagged or {"W", "W_lag", *"M" * spec.kind.is_random} & set(about.counts)
+        description.lagged or {"W", "W_lag", *"M" * spec.kind.is_random} & set(description.counts)
     )
-    layouts = [order, order[data.sample.period[order] >= spec.about.lags]]
-    found = order if new.exog is None else locate(given, data, about, layouts)
+    layouts = [order, order[data.sample.period[order] >= spec.description.lags]]
+    found = order if new.exog is None else locate(given, data, description, layouts)
     if found is None:
-        if about.kind.is_panel or not may_be_new:
+        if description.kind.is_panel or not may_be_new:
             raise ValueError(
                 f"The new data has {len(given.x):,} rows without ids, but the fit had {len(order):,}. Each "
                 "prediction depends on the neighbours' regressors, so give every row, or say which these are "
@@ -90,7 +90,7 @@ def find_rows(spec: Specification, new: NewData) -> PredictionRows:
     weights, other = new.weights, unknown & in_other_periods(given, data.sample)
     if weights or unknown.any():
         spec.refuse_holes("predictions for other units, periods or weights. Add them to the data, as holes")
-    if not weights and other.any() and other[unknown].all() and other_period_advice(about) is None:
+    if not weights and other.any() and other[unknown].all() and other_period_advice(description) is None:
         weights = carried_weights(given, other, data.sample)
     if weights or (may_be_new and unknown.any()):
         return _enlarged(spec, given, found, weights)
@@ -101,10 +101,10 @@ def find_rows(spec: Specification, new: NewData) -> PredictionRows:
 
 def _report_unknown(spec: Specification, given: NewRows, unknown: Array, other: Array) -> None:
     """Refuse rows that the fit lacks, or warn if it dropped them. ``other`` marks those of other periods."""
-    keywords, names = ", ".join(f"{key}=" for key in spec.about.counts), some(given.names()[unknown])
+    keywords, names = ", ".join(f"{key}=" for key in spec.description.counts), some(given.names()[unknown])
     advice = f"To predict them, pass weights that hold them as well, with {keywords}."
     if other.any():
-        advice = other_period_advice(spec.about) or (
+        advice = other_period_advice(spec.description) or (
             f"To predict another period, pass its weights with {keywords}; a unit without a row is then "
             "taken to be absent. The fit's own weights serve only if they are the same in every period, and "
             "the rows hold all the last period's units and no new ones."
@@ -131,7 +131,7 @@ def _changed(spec: Specification, given: NewRows, found: Array) -> PredictionRow
             raise ValueError(
                 "The similarity columns have missing values. Fill them in, or leave those rows out."
             )
-        system = build_system(spec.about, data.sample, traits)
+        system = build_system(spec.description, data.sample, traits)
     x, lacking = updated(data.x, given.x), None
     if spec.has_holes:
         still = np.asarray(np.isnan(x).any(axis=1) & np.isnan(data.x).any(axis=1))
@@ -150,14 +150,14 @@ def _changed(spec: Specification, given: NewRows, found: Array) -> PredictionRow
 
 def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[str, Any]) -> PredictionRows:
     """Return the given rows together with the sample's others, under new weights."""
-    sample, formula, first_wave = spec.data.sample, spec.formula, spec.about.lags
+    sample, formula, first_wave = spec.data.sample, spec.formula, spec.description.lags
     if spec.kind.is_dynamic and given.y is None and (found < 0).any():
         ids = given.entity, given.time
         y = None if formula is None or given.frame is None else new_outcome(formula, given.frame, ids)
         if y is None:
             raise ValueError(_NEEDS_OUTCOMES)
         given = replace(given, y=np.where(found < 0, y, spec.data.y[found]))
-    joint = join(given, found, weights, spec.data, spec.about, spec.user_order)
+    joint = join(given, found, weights, spec.data, spec.description, spec.user_order)
     table, traits = joint.table, joint.traits
     keep = np.isnan(table.x if traits is None else np.hstack([table.x, traits])).sum(axis=1) == 0
     whole = arrange(
@@ -165,8 +165,11 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
         spec.kind.is_dynamic,
         localise=False,
     )[0]
-    system = build_system(spec.about, whole, None if traits is None else traits[whole.rows])
-    has_errors, later = len(joint.weights) == len(spec.about.counts), whole.rows[whole.period >= first_wave]
+    system = build_system(spec.description, whole, None if traits is None else traits[whole.rows])
+    has_errors, later = (
+        len(joint.weights) == len(spec.description.counts),
+        whole.rows[whole.period >= first_wave],
+    )
     own = None
     if (old := spec.data.var_weights) is not None:
         own = np.where(found >= 0, old[found], np.nan if given.var_weights is None else given.var_weights)
@@ -190,7 +193,7 @@ def _enlarged(spec: Specification, given: NewRows, found: Array, weights: dict[s
     factors = {name: np.r_[old[joint.kept], moved[name]][later] for name, old in spec.data.factors.items()}
     terms = terms_on(spec, unit, period, factors, pd.Index(names, tupleize_cols=False)[later])
     rows = replace(rows, terms=terms, fitted_unit=unit)
-    if (unit < 0).any() and spec.about.effects.entity:
+    if (unit < 0).any() and spec.description.effects.entity:
         new = whole.units[np.unique(rows.unit[unit < 0])]
         warn(f"The units {some(new)} have no estimated effect, so they get the average.")
     places = np.full(len(table.y), -1)
@@ -203,7 +206,7 @@ def _describe(
     spec: Specification, rows: Rows, period: Array, given: NewRows, places: Array, found: Array
 ) -> PredictionRows:
     """Describe the given rows, which stand at ``places`` among ``rows`` and at ``found`` in the sample."""
-    data, later = spec.data, (places < 0) | (period[places] >= spec.about.lags)
+    data, later = spec.data, (places < 0) | (period[places] >= spec.description.lags)
     if np.isnan(rows.x).any():
         lacking = given.names()[~given.is_complete() & (places >= 0) & later]
         raise ValueError(
@@ -217,7 +220,7 @@ def _describe(
         new is None or old is None or np.allclose(new[known], old[found[known]], rtol=1e-10, atol=0)
         for new, old in ((given.x, data.x), (given.traits, data.traits))
     )
-    shown = np.where(places >= 0, np.cumsum(period >= spec.about.lags)[places] - 1, -1)
+    shown = np.where(places >= 0, np.cumsum(period >= spec.description.lags)[places] - 1, -1)
     is_changed |= rows.terms is not None and rows.fitted_unit is None
     return PredictionRows(
         rows, shown[later], given.index[later] if given.labelled else None, is_changed=is_changed

@@ -14,17 +14,19 @@ from messreg.weights.ids import is_default, is_row_numbers, some
 _WAY_OUT = "Keep the labels or the id column, pass entity=, or pass an array to match by position."
 
 
-def locate(given: NewRows, data: Observations, about: Description, layouts: list[Array]) -> Array | None:
+def locate(
+    given: NewRows, data: Observations, description: Description, layouts: list[Array]
+) -> Array | None:
     """Return each given row's place in the sample, or −1 for a new one; None if nothing tells which they are.
 
     ``layouts`` are the sets of the sample's rows that data without ids or labels may stand for.
     """
-    if given.entity is not None and about.has_ids:
+    if given.entity is not None and description.has_ids:
         return _by_id(given, data)
     place = np.full(len(data.index) + 1, -1)
     place[data.sample.rows] = np.arange(len(data.sample.rows))
     place[-1] = -1
-    found = _by_label(given, data, about, place)
+    found = _by_label(given, data, description, place)
     if found is None:
         found = _by_position(given, data, [place[:-1], *layouts])
     if found is None:
@@ -47,14 +49,14 @@ def _by_id(given: NewRows, data: Observations) -> Array:
     return places_by_id(sample, given.entity, given.time)
 
 
-def _by_label(given: NewRows, data: Observations, about: Description, place: Array) -> Array | None:
+def _by_label(given: NewRows, data: Observations, description: Description, place: Array) -> Array | None:
     if given.labelled and given.index.equals(data.index):
         return place[:-1]
     if not data.index.is_unique or given.index.nlevels != data.index.nlevels:
         return None
     found = place[data.index.get_indexer(given.index)]
     if not is_default(given.index):
-        return found if about.labelled or is_row_numbers(given.index) else None
+        return found if description.labelled or is_row_numbers(given.index) else None
     # A plain 0, 1, 2, ... may have been reset, so it takes the regressors to confirm it.
     if repeats_sample(given.x, data.x, found):
         return found

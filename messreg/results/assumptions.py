@@ -27,10 +27,10 @@ _QUICK_FROM = 3000
 
 def _common_series(spec: Specification) -> Array | None:
     """Return the series that common_factors=True would add, if the model could take it."""
-    effects = spec.about.effects
+    effects = spec.description.effects
     if effects.entity and effects.time and not effects.common_factors:
         with suppress(ValueError):
-            return series if (series := common_series(spec.data, spec.about.lags)).size else None
+            return series if (series := common_series(spec.data, spec.description.lags)).size else None
     return None
 
 
@@ -72,8 +72,8 @@ def _run(fit: Fit, for_summary: bool) -> dict[str, Outcome]:
         rows["cd"] = tests.cd()
     if not has_instruments and (series := _common_series(spec)) is not None:
         rows["common_factors"] = omitted_terms.common_factors(tests, series, matrix)
-    if is_dynamic and not has_instruments and spec.about.x_names:
-        rows["feedback"] = omitted_terms.feedback(tests, spec.rows.x[:, : len(spec.about.x_names)])
+    if is_dynamic and not has_instruments and spec.description.x_names:
+        rows["feedback"] = omitted_terms.feedback(tests, spec.rows.x[:, : len(spec.description.x_names)])
     spec.problem.release()
     return {name: outcome for name, outcome in rows.items() if outcome is not None}
 
@@ -120,7 +120,7 @@ def _advice(fit: Fit, name: str) -> str | None:
     spec, estimator = fit.spec, fit.estimator
     covariance = estimator.covariance(fit.record.cov_type)
     if name == "cd":
-        effects = "both" if spec.about.effects.entity else "time"
+        effects = "both" if spec.description.effects.entity else "time"
         return f"They pass for spatial dependence, and shrink the standard errors. Use effects={effects!r}."
     if name == "common_factors":
         return "Period effects do not remove that, and it can bias the estimates. Try common_factors=True."
@@ -134,13 +134,13 @@ def _advice(fit: Fit, name: str) -> str | None:
                 return None
             wider = "cov_kwds={'groups': ...} with wide regions" if spec.kind.is_dynamic else "cov_type='hac'"
             return f"The standard errors ignore that. Use {wider}."
-        remedy = "Try a second or a wider matrix in M" if "M" in spec.about.counts else "Add M"
+        remedy = "Try a second or a wider matrix in M" if "M" in spec.description.counts else "Add M"
         return f"That can bias the estimates and their standard errors. {remedy}, or Durbin terms."
     if name == "serial" and spec.kind.is_dynamic:
         return (
             "That biases a dynamic model's estimates, and no covariance mends it. Try "
-            f"lags={spec.about.lags + 1}, or lagged regressors, or longer periods; or fit a static panel "
-            "with cov_type='cluster'."
+            f"lags={spec.description.lags + 1}, or lagged regressors, or longer periods; or fit a static "
+            "panel with cov_type='cluster'."
         )
     need = "time" if name == "serial" else "variances"
     # Equal variances matter to the estimates only through the diagonals of the equations' matrices.
@@ -160,9 +160,11 @@ def _advice(fit: Fit, name: str) -> str | None:
 
 def _to_drop(spec: Specification) -> str:
     """Return, as a clause, what a dynamic model must give up to take instruments."""
-    about = spec.about
-    obstacles = ["M"] * ("M" in about.counts) + ["a second lag"] * (about.lags > 1)
-    obstacles += ["holes"] * about.is_unobserved + ["common_factors"] * about.effects.common_factors
+    description = spec.description
+    obstacles = ["M"] * ("M" in description.counts) + ["a second lag"] * (description.lags > 1)
+    obstacles += ["holes"] * description.is_unobserved + [
+        "common_factors"
+    ] * description.effects.common_factors
     if obstacles:
         return f", in a model without {' or '.join(obstacles)}"
     try:
@@ -174,7 +176,7 @@ def _to_drop(spec: Specification) -> str:
 
 def _is_even(fit: Fit, name: str) -> bool:
     """Whether those diagonals are the same for the rows whose variances differ."""
-    spec, counts = fit.spec, fit.spec.about.counts
+    spec, counts = fit.spec, fit.spec.description.counts
     if name == "variance_by_period" and spec.kind.is_dynamic:
         return False
     if not (spec.kind.is_similarity or {"W", "W_lag", "M"} & set(counts)):

@@ -13,13 +13,13 @@ from messreg.specification.core import Specification
 _NOT_NESTED = "The error model is not nested in this one, so there is no common-factor test"
 
 
-def is_common_factor(about: Description, smaller: Description) -> bool:
+def is_common_factor(description: Description, smaller: Description) -> bool:
     """Whether the smaller model's only spatial terms are errors that this one could hold only in its lags."""
     return (
-        smaller.kind == about.kind
+        smaller.kind == description.kind
         and set(smaller.filter_counts) == {"M"}
-        and smaller.counts["M"] > about.counts.get("M", 0)
-        and "W" in about.counts
+        and smaller.counts["M"] > description.counts.get("M", 0)
+        and "W" in description.counts
     )
 
 
@@ -55,7 +55,7 @@ def check_common_factor(spec: Specification, errors: Specification) -> None:
             "messreg.select, or test the autoregressive models."
         )
     if lacking.any():
-        names = np.array(errors.about.regressors)[lacking].tolist()
+        names = np.array(errors.description.regressors)[lacking].tolist()
         raise ValueError(
             f"{_NOT_NESTED}: it needs each of {names} and its lag by W, among its regressors and in durbin=. "
             "A constant needs its lag too, unless every row of W sums to 1."

@@ -121,13 +121,13 @@ def _figures(terms: list[Term], *values: Any) -> dict[Term, tuple[float, ...]]:
 
 def parameter_terms(fit: Fit) -> list[Term]:
     """Return the row of each parameter but sigma2."""
-    about, roles = fit.spec.about, fit.spec.roles
-    lags = zip(about.regressors[len(about.x_names) :], about.lagged, strict=True)
-    terms = [Term(_SLOPES, name) for name in about.x_names]
-    terms += [Term(_LAGS, name, "spatial lag", about.x_names[j]) for name, j in lags]
+    description, roles = fit.spec.description, fit.spec.roles
+    lags = zip(description.regressors[len(description.x_names) :], description.lagged, strict=True)
+    terms = [Term(_SLOPES, name) for name in description.x_names]
+    terms += [Term(_LAGS, name, "spatial lag", description.x_names[j]) for name, j in lags]
     for name, role in roles.items():
         place = [other for other in roles if roles[other] == role].index(name)
-        quantity = (about.kind.is_exponential, role, about.counts.get(role, 1), place)
+        quantity = (description.kind.is_exponential, role, description.counts.get(role, 1), place)
         section = _RANDOM if role == "random" else _SPATIAL
         terms.append(Term(section, name, _ROLES.get(role, role), "", quantity if role in ("W", "M") else ()))
     return terms
@@ -135,11 +135,11 @@ def parameter_terms(fit: Fit) -> list[Term]:
 
 def _own(fit: Fit) -> Column:
     spec, record, terms = fit.spec, fit.record, parameter_terms(fit)
-    about, kind, sample, size = spec.about, spec.kind, record.sample, len(terms)
+    description, kind, sample, size = spec.description, spec.kind, record.sample, len(terms)
     frame = inference_frame(fit.params, fit.bse, fit.names, 0.05, fit.test_df).iloc[:size]
-    effects = ", ".join(about.effects.fixed) or "none"
+    effects = ", ".join(description.effects.fixed) or "none"
     facts: dict[str, Any] = {
-        "Outcome": about.y_name,
+        "Outcome": description.y_name,
         "Model": kind.name,
         "Estimator": fit.estimator.label,
         "Covariance": record.cov_type + ", ordered" * record.ordered,
@@ -150,14 +150,14 @@ def _own(fit: Fit) -> Column:
     }
     if not np.isnan(llf := fit.llf_at_hand()):
         facts |= dict(zip(LIKELIHOOD, map(float, (llf, *fit.criteria)), strict=True))
-    facts |= {f"{ABSORBED}{name}": "yes" for name in about.effects.absorbed}
+    facts |= {f"{ABSORBED}{name}": "yes" for name in description.effects.absorbed}
     facts["Common factors"] = f"{sample['series']} series" if "series" in sample else None
     facts["Random effects"] = "entity" if kind.is_random else "none"
-    facts["Weighted by"] = about.settings.get("var_weights")
+    facts["Weighted by"] = description.settings.get("var_weights")
     if kind.is_panel:
-        facts |= {"Units": sample["units"], "Periods": sample["periods"] - about.lags}
+        facts |= {"Units": sample["units"], "Periods": sample["periods"] - description.lags}
         facts |= {"Holes": sample.get("holes"), "Within R-squared": fit.rsquared_within()}
-    if not (kind.is_panel and about.effects):
+    if not (kind.is_panel and description.effects):
         facts["Pseudo R-squared"] = fit.prsquared()
     notes = [] if fit.converged else ["The fit did NOT converge, so these are not estimates."]
     notes += [

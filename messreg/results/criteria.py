@@ -15,7 +15,7 @@ def criteria(fit: Fit) -> tuple[float, float]:
 
 def rsquared_within(fit: Fit) -> float:
     """Return the share that the fit explains of what the fixed effects leave."""
-    if not (fit.spec.kind.is_panel or fit.spec.about.effects):
+    if not (fit.spec.kind.is_panel or fit.spec.description.effects):
         raise AttributeError("Only a panel model, or one with absorb, has an rsquared_within. See prsquared.")
     return fit.rsquared_within()
 

@@ -18,7 +18,7 @@ def sar_equivalent(fit: Fit, alpha: float) -> pd.DataFrame:
     if not spec.kind.is_exponential:
         raise ValueError(f"{spec.kind.name} is already on the autoregressive scale: see params.")
     # Each term's parameters, with the spectral radii of their matrices.
-    radii, counts, lags = fit.weights_radii(), spec.about.filter_counts, spec.about.lags
+    radii, counts, lags = fit.weights_radii(), spec.description.filter_counts, spec.description.lags
     by_key = dict(zip(counts, np.split(radii, np.cumsum(list(counts.values()))), strict=False))
     terms = [(key, own) for key, own in by_key.items() for _ in range(lags if key == "W_lag" else 1)]
 
@@ -30,7 +30,10 @@ def sar_equivalent(fit: Fit, alpha: float) -> pd.DataFrame:
             start += len(sizes)
         return np.concatenate(parts)
 
-    scale, k = np.concatenate([np.ones(lags), *(sizes for _, sizes in terms)]), len(spec.about.regressors)
+    scale, k = (
+        np.concatenate([np.ones(lags), *(sizes for _, sizes in terms)]),
+        len(spec.description.regressors),
+    )
     theta, block = fit.theta[: len(scale)], slice(k, k + len(scale))
     slopes = differentiate(convert, theta, 1e-5 / scale)
     errors = np.sqrt(np.diag(slopes @ fit.coefficient_covariance[block, block] @ slopes.T))

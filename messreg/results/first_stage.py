@@ -12,15 +12,15 @@ _WEAK = 10
 
 def first_stage(fit: Fit) -> pd.DataFrame:
     """Return the strength of the instruments for each regressor and lag of the outcome that needs them."""
-    about = fit.spec.about
+    description = fit.spec.description
     if fit.record.first_stage is None:
         raise AttributeError("Only a fit by the estimator '2sls' that converged has a first_stage.")
-    past = f"lag({about.y_name})"
-    lags = [past] * about.lags
-    for key, lagged in (("W", about.y_name), ("W_lag", past)):
-        count = about.counts.get(key, 0)
+    past = f"lag({description.y_name})"
+    lags = [past] * description.lags
+    for key, lagged in (("W", description.y_name), ("W_lag", past)):
+        count = description.counts.get(key, 0)
         lags += [f"W{j + 1 if count > 1 else ''}_{lagged}" for j in range(count)]
-    names = pd.Index([*(about.regressors[j] for j in about.endogenous), *lags], name="endogenous")
+    names = pd.Index([*(description.regressors[j] for j in description.endogenous), *lags], name="endogenous")
     return pd.DataFrame(fit.record.first_stage, names, ["partial_rsquared", "f", "conditional_f"], float)
 
 
@@ -28,13 +28,17 @@ def instrument_notes(fit: Fit) -> list[str]:
     """Return what the summary says of the instruments, if there are any."""
     if not fit.record.first_stage:
         return []
-    table, about = first_stage(fit), fit.spec.about
+    table, description = first_stage(fit), fit.spec.description
     sources = ", ".join(
-        ["the exogenous regressors", *about.instruments, *[f"the past of {about.y_name}"] * about.lags]
+        [
+            "the exogenous regressors",
+            *description.instruments,
+            *[f"the past of {description.y_name}"] * description.lags,
+        ]
     )
-    has_lags = bool({"W", "W_lag"} & set(about.counts)) or max(about.endogenous, default=-1) >= len(
-        about.x_names
-    )
+    has_lags = bool({"W", "W_lag"} & set(description.counts)) or max(
+        description.endogenous, default=-1
+    ) >= len(description.x_names)
     notes = [
         f"Instrumented: {', '.join(table.index)}. Instruments: {sources}"
         f"{', and their first two spatial lags' * has_lags}."

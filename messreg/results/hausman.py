@@ -74,7 +74,9 @@ def _checked(result: Any) -> Fit:
     if not fit.converged:
         raise ValueError("One of the fits did not converge, so it has no estimates to compare.")
     # Without fixed effects, QML is the M-estimator.
-    if fit.estimator.correction is None and not (fit.estimator.is_likelihood and not fit.spec.about.effects):
+    if fit.estimator.correction is None and not (
+        fit.estimator.is_likelihood and not fit.spec.description.effects
+    ):
         raise ValueError(
             f"hausman compares fits by 'm' or 'robust_m', not by {fit.estimator.name!r}. Fit it again."
         )
@@ -84,7 +86,7 @@ def _checked(result: Any) -> Fit:
 def _compared(fit: Fit) -> list[str]:
     spec = fit.spec
     slopes = [
-        name for name, x in zip(spec.about.regressors, spec.rows.x.T, strict=True) if not is_constant(x)
+        name for name, x in zip(spec.description.regressors, spec.rows.x.T, strict=True) if not is_constant(x)
     ]
     return slopes + [name for name, role in spec.roles.items() if role != "random"]
 
@@ -122,7 +124,7 @@ class Hausman:
         self.df = int(kept.sum())
         self.pvalue = float(stats.chi2.sf(self.statistic, self.df))
         labels = [
-            f"{fit.spec.kind.name} (fixed effects: {', '.join(fit.spec.about.effects.names) or 'none'})"
+            f"{fit.spec.kind.name} (fixed effects: {', '.join(fit.spec.description.effects.names) or 'none'})"
             for fit in (first, second)
         ]
         self._notes = [f"The differences are those of {labels[0]} less {labels[1]}.", *notes]

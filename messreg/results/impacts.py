@@ -100,7 +100,7 @@ class _EffectTable:
             labels = [name if isinstance(name, str) else f"{name[0]}, step {name[1]}" for name in part.index]
             parts.append(part.set_axis(pd.Index(labels, name=kind.capitalize())))
         tables = estimate_tables(parts, alpha, self._fit.use_t, first="impact")
-        tables[0].title = f"{self.title} on {self._fit.spec.about.y_name}"
+        tables[0].title = f"{self.title} on {self._fit.spec.description.y_name}"
         return Summary(tables, self._notes())
 
     def __repr__(self) -> str:
@@ -143,7 +143,7 @@ class Impacts(_EffectTable):
         own, received, sent = np.moveaxis(self._effect.by_unit(run), -1, 0)
         run.warn()
         values = np.stack([own, received - own, received, sent - own], axis=-1).reshape(len(own), -1)
-        sample, keys, order = spec.data.sample, spec.about.keys, spec.user_order
+        sample, keys, order = spec.data.sample, spec.description.keys, spec.user_order
         if spec.kind.is_dynamic:
             order = pd.unique(sample.unit[order])
         index = sample.units[self._effect.unit[order]]
@@ -205,7 +205,7 @@ class Impacts(_EffectTable):
         -------
         Figure
         """
-        label = f"Impact on {self._fit.spec.about.y_name}, with {1 - alpha:.0%} interval"
+        label = f"Impact on {self._fit.spec.description.y_name}, with {1 - alpha:.0%} interval"
         return charts.impacts(self.summary_frame(alpha).loc[self._chosen(variables)], self.title, label, ax)
 
     def plot_decay(self, variable: str | None = None, orders: int = 6, ax: Any = None) -> Any:
@@ -224,7 +224,9 @@ class Impacts(_EffectTable):
         -------
         Figure
         """
-        return charts.decay(self.by_order(orders)[self._chosen(variable)[0]], self._fit.spec.about.y_name, ax)
+        return charts.decay(
+            self.by_order(orders)[self._chosen(variable)[0]], self._fit.spec.description.y_name, ax
+        )
 
 
 class ImpulseResponse(_EffectTable):
@@ -296,5 +298,5 @@ class ImpulseResponse(_EffectTable):
         Figure
         """
         name = self._chosen(variable)[0]
-        label = f"Impact on {self._fit.spec.about.y_name}, with {1 - alpha:.0%} band"
+        label = f"Impact on {self._fit.spec.description.y_name}, with {1 - alpha:.0%} band"
         return charts.responses(self.summary_frame(alpha).loc[name], f"{self.title}: {name}", label, ax)

@@ -97,22 +97,26 @@ def _smaller_fit(fit: Fit, restricted: Fit) -> tuple[float, list[str]]:
             )
     if spec.kind.is_dynamic != smaller.kind.is_dynamic:
         raise ValueError("The two fits use different estimators, whose likelihoods do not compare.")
-    if is_common_factor(spec.about, smaller.about):
+    if is_common_factor(spec.description, smaller.description):
         check_common_factor(spec, smaller)
         return restricted.llf, []
-    _check_terms(spec.about, smaller.about)
+    _check_terms(spec.description, smaller.description)
     rows = _paired(spec, smaller) if has_data else None
     if rows is None:
-        _check_effects(spec, smaller, set(smaller.about.effects.names) <= set(spec.about.effects.names))
-        return restricted.llf, _by_name(spec, smaller.about.regressors)
+        _check_effects(
+            spec, smaller, set(smaller.description.effects.names) <= set(spec.description.effects.names)
+        )
+        return restricted.llf, _by_name(spec, smaller.description.regressors)
     back = np.argsort(rows)
     _check_effects(
         spec, smaller, not nesting.outside(spec, nesting.drawn_effects(smaller.effects)[back]).any()
     )
-    faults = _by_span(spec, smaller.about.regressors, smaller.rows.x[back])
+    faults = _by_span(spec, smaller.description.regressors, smaller.rows.x[back])
     if not spec.kind.is_similarity:
         faults += [f"its {key} is another matrix" for key in nesting.foreign_weights(spec, smaller, rows)]
-    elif not set(smaller.about.settings.get("similarity", ())) <= set(spec.about.settings["similarity"]):
+    elif not set(smaller.description.settings.get("similarity", ())) <= set(
+        spec.description.settings["similarity"]
+    ):
         faults.append("it has other similarity columns")
     return restricted.llf, faults
 
@@ -124,10 +128,10 @@ def _least_squares(fit: Fit, ols: Any) -> tuple[float, list[str]]:
     _check_same_sample(fit, ols.nobs, [model.endog.mean(), model.endog.var()], np.log(weights).sum())
     if spec.kind.is_dynamic:
         raise ValueError("The two fits use different estimators, whose likelihoods do not compare.")
-    _check_terms(spec.about, None)
+    _check_terms(spec.description, None)
     rows = None if spec.observations is None else _by_label(spec, model.endog, model.data.row_labels)
     if rows is None:
-        x, faults = None, [] if spec.about.effects else _by_name(spec, model.exog_names)
+        x, faults = None, [] if spec.description.effects else _by_name(spec, model.exog_names)
     else:
         x = model.exog[np.argsort(rows)]
         faults = _by_span(spec, model.exog_names, x)
@@ -170,32 +174,32 @@ def _by_span(spec: Specification, names: list[str], x: Array) -> list[str]:
 
 def _by_name(spec: Specification, names: list[str]) -> list[str]:
     """Do the same without the data."""
-    lacking = [name for name in names if name not in (*spec.about.regressors, "const", "Intercept")]
+    lacking = [name for name in names if name not in (*spec.description.regressors, "const", "Intercept")]
     return [f"to judge by names alone, this one lacks {some(lacking)}"] if lacking else []
 
 
 def _check_effects(spec: Specification, smaller: Specification, are_nested: bool) -> None:
     if not are_nested:
-        fewer, effects = (" and ".join(one.about.effects.names) or "none" for one in (smaller, spec))
+        fewer, effects = (" and ".join(one.description.effects.names) or "none" for one in (smaller, spec))
         raise ValueError(
             f"{_NOT_NESTED}: its effects, {fewer}, are not among this one's, {effects}. Test each against a "
             "model that has both."
         )
 
 
-def _check_terms(about: Description, smaller: Description | None) -> None:
+def _check_terms(description: Description, smaller: Description | None) -> None:
     """Refuse a model, None for OLS, whose spatial terms or random effects are not among this one's."""
-    if about.kind.is_similarity and (smaller is None or not smaller.kind.is_similarity):
+    if description.kind.is_similarity and (smaller is None or not smaller.kind.is_similarity):
         raise ValueError("At lambda = 0 the weights w are not identified, so the ratio is not chi-squared.")
     if smaller is None:
         return
-    if smaller.kind.is_random and not about.kind.is_random:
+    if smaller.kind.is_random and not description.kind.is_random:
         raise ValueError(
             f"{_NOT_NESTED}: it has random effects. To test them against fixed ones, use hausman."
         )
     if (smaller.filter_counts or smaller.kind.is_similarity) and (
-        any(count > about.counts.get(key, 0) for key, count in smaller.filter_counts.items())
-        or smaller.kind.filters != about.kind.filters
-        or smaller.settings.get("kernel") != about.settings.get("kernel")
+        any(count > description.counts.get(key, 0) for key, count in smaller.filter_counts.items())
+        or smaller.kind.filters != description.kind.filters
+        or smaller.settings.get("kernel") != description.settings.get("kernel")
     ):
         raise ValueError(f"The restricted model's spatial terms are not among this one's. {_SELECT}")

@@ -58,7 +58,7 @@ def plot_moran(fit: Fit, ax: Any) -> Any:
         return charts.moran(
             errors[spec.user_order], estimated_weights(spec, fit.theta).sparse @ errors[spec.user_order], ax
         )
-    if not spec.about.counts:
+    if not spec.description.counts:
         raise ValueError("The model has no weights to lag the residuals by.")
     matrix = spec.system.first_matrix or spec.durbin_matrix(spec.system)
     return charts.moran(errors[spec.complete], matrix.times(errors)[spec.complete], ax)

@@ -19,11 +19,11 @@ def by_row(fit: Fit, name: str) -> pd.Series | Array:
 def imputed(fit: Fit) -> pd.Series:
     """Return the best linear predictor of each outcome that is all that its row lacks."""
     spec = fit.spec
-    if not spec.about.is_unobserved:
+    if not spec.description.is_unobserved:
         raise AttributeError("Only a model with holes='unobserved' has imputed outcomes.")
     fit.check_converged("imputed outcomes")
     rows, values = holes.imputed(spec, fit.params)
-    return pd.Series(values, spec.data.index[spec.data.sample.rows[rows]], name=spec.about.y_name)
+    return pd.Series(values, spec.data.index[spec.data.sample.rows[rows]], name=spec.description.y_name)
 
 
 def fixed_effects(fit: Fit, which: str) -> pd.Series | None:
@@ -31,12 +31,17 @@ def fixed_effects(fit: Fit, which: str) -> pd.Series | None:
     spec = fit.spec
     if not spec.kind.is_panel:
         raise AttributeError(f"Only a panel model has {which}_effects.")
-    if spec.observations is None or which not in spec.about.effects.fixed + ["entity"] * spec.kind.is_random:
+    if (
+        spec.observations is None
+        or which not in spec.description.effects.fixed + ["entity"] * spec.kind.is_random
+    ):
         return None
-    by_unit, by_period = fit.process().fixed_effects(spec.about.effects.entity, spec.about.effects.time)
-    sample, name = spec.data.sample, spec.about.keys.get(which, which)
+    by_unit, by_period = fit.process().fixed_effects(
+        spec.description.effects.entity, spec.description.effects.time
+    )
+    sample, name = spec.data.sample, spec.description.keys.get(which, which)
     if which == "time":
         assert sample.periods is not None
-        return pd.Series(by_period, sample.periods[spec.about.lags :].rename(name), name="time_effects")
+        return pd.Series(by_period, sample.periods[spec.description.lags :].rename(name), name="time_effects")
     order = pd.unique(sample.unit[spec.user_order])
     return pd.Series(by_unit[order], sample.units[order].rename(name), name="entity_effects")

@@ -34,10 +34,10 @@ def matching_rows(first: Specification, second: Specification) -> Array:
         raise ValueError(
             f"The two fits are of different rows ({first.complete.sum():,} and {second.complete.sum():,}), "
             "or label them differently. Fit both to the rows that have all the variables of both, with the "
-            "same ids." + _FIRST_WAVES * (first.about.lags != second.about.lags)
+            "same ids." + _FIRST_WAVES * (first.description.lags != second.description.lags)
         )
     if not np.allclose(first.rows.y[rows], second.rows.y, rtol=1e-10, atol=0, equal_nan=True):
-        names = " and ".join(dict.fromkeys(repr(spec.about.y_name) for spec in (first, second)))
+        names = " and ".join(dict.fromkeys(repr(spec.description.y_name) for spec in (first, second)))
         raise ValueError(f"The two fits have different outcomes, {names}. Fit both to the same one.")
     return rows
 
@@ -54,8 +54,8 @@ def comparable_rows(first: Specification, second: Specification) -> Array:
     drawn = drawn_effects(first.problem.effects)[rows]
     left, size = (np.linalg.norm(block, axis=0) for block in (effects.centre(drawn), drawn))
     if first.problem.df != second.problem.df or (left > 1e-7 * size).any():
-        names = [" and ".join(spec.about.effects.names) or "none" for spec in (first, second)]
-        if names[0] == names[1] and first.about.effects.common_factors:
+        names = [" and ".join(spec.description.effects.names) or "none" for spec in (first, second)]
+        if names[0] == names[1] and first.description.effects.common_factors:
             raise ValueError(
                 "The two fits have different common factors, since those follow the regressors and the lags. "
                 "Give both the same, or test the regressors with wald_test."

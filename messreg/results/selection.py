@@ -84,7 +84,7 @@ def select(results: Mapping[Any, Any] | Sequence[Any]) -> Selection:
         notes.append(
             "Between random effects and a pooled model this test has little power: use compare_lr_test."
         )
-    return Selection(frame, list(fits), fit.spec.about.y_name, notes)
+    return Selection(frame, list(fits), fit.spec.description.y_name, notes)
 
 
 def _checked(name: Any, result: Any) -> Fit:
@@ -99,7 +99,7 @@ def _checked(name: Any, result: Any) -> Fit:
             f"{name!r} has unobserved holes, and so no likelihood. Choose on units and periods that have no "
             "holes, or put the rival terms in one model and use wald_test."
         )
-    if fit.spec.about.instruments or fit.spec.about.endogenous:
+    if fit.spec.description.instruments or fit.spec.description.endogenous:
         raise ValueError(f"{name!r} uses instruments, and so has no likelihood. Use wald_test and j_test.")
     if fit.likelihood_kind not in ("m", "plain"):
         fault = "counts the fixed effects as data" if fit.likelihood_kind else "has no likelihood"

@@ -29,7 +29,7 @@ def spillovers(fit: Fit, variable: str, source: Any, horizon: str, alpha: float)
     order = pd.unique(sample.unit[spec.user_order])
     index = sample.units[order]
     if index.nlevels == 1:
-        index = index.rename(spec.about.keys.get("entity", index.name))
+        index = index.rename(spec.description.keys.get("entity", index.name))
     return inference_frame(values[order], errors[order], index, alpha, fit.test_df)
 
 
@@ -83,7 +83,7 @@ def plot_spillovers(
     if ids is None:
         ids = values.index.name if values.index.name in columns else polygons.index
         # Row numbers would pass for ids, and put each figure on the wrong polygon.
-        if isinstance(ids, pd.RangeIndex) and ids.name is None and fit.spec.about.has_ids:
+        if isinstance(ids, pd.RangeIndex) and ids.name is None and fit.spec.description.has_ids:
             raise ValueError("Say which polygon is which unit: pass ids, as a column's name or as values.")
     ids = polygons[check_term("column for ids", ids, list(columns))] if isinstance(ids, str) else ids
     if len(ids) != len(polygons):
@@ -99,5 +99,5 @@ def plot_spillovers(
     kept = (places < 0) | ~pd.Index(places).duplicated()
     shown, is_source = np.append(values, np.nan)[places], np.isin(places, _sources(source, values.index))
     title = f"{'Long-run effect' if horizon == 'long' else 'Effect'} of one more unit of {variable}"
-    label = f"Change in {fit.spec.about.y_name}"
+    label = f"Change in {fit.spec.description.y_name}"
     return charts.spillovers(polygons.geometry[kept], shown[kept], is_source[kept], title, label, ax)

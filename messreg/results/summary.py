@@ -26,33 +26,33 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
 
 
 def _model_facts(fit: Fit, yname: str | None) -> list[Fact]:
-    record, about = fit.record, fit.spec.about
+    record, description = fit.record, fit.spec.description
     facts = [
-        ("Dep. Variable:", yname or about.y_name),
+        ("Dep. Variable:", yname or description.y_name),
         ("Model:", fit.spec.kind.name),
         ("Estimator:", fit.estimator.label),
         ("Covariance Type:", record.cov_type + ", ordered" * record.ordered),
         ("Converged:", "yes" if fit.converged else "NO"),
         ("Traces:", f"{record.columns} probes" if record.columns else "exact"),
     ]
-    if about.kind.is_panel:
-        effects = " and ".join(about.effects.fixed) or "none"
+    if description.kind.is_panel:
+        effects = " and ".join(description.effects.fixed) or "none"
         facts += [
             ("Fixed effects:", effects),
-            *[("Random effects:", "entity")] * about.kind.is_random,
+            *[("Random effects:", "entity")] * description.kind.is_random,
             ("Sample:", record.sample["span"]),
         ]
     # A long term would widen the table, and the notes name it anyway.
     facts += [
-        ("Absorbed:", name if len(name) <= 24 else f"{name[:21]}...") for name in about.effects.absorbed
+        ("Absorbed:", name if len(name) <= 24 else f"{name[:21]}...") for name in description.effects.absorbed
     ]
-    if about.effects.common_factors:
+    if description.effects.common_factors:
         facts.append(("Common factors:", f"{record.sample['series']} series"))
-    if "var_weights" in about.settings:
-        facts.append(("Weighted by:", about.settings["var_weights"]))
-    if about.kind.is_similarity:
-        initial = about.settings["initial"]
-        facts.append(("Kernel:", kernel_name(about.settings["kernel"])))
+    if "var_weights" in description.settings:
+        facts.append(("Weighted by:", description.settings["var_weights"]))
+    if description.kind.is_similarity:
+        initial = description.settings["initial"]
+        facts.append(("Kernel:", kernel_name(description.settings["kernel"])))
         facts.append(("Initial unit:", "none" if initial is None else show(initial)))
     return facts
 
@@ -67,7 +67,7 @@ def _size_facts(fit: Fit) -> list[Fact]:
     if fit.spec.kind.is_panel and not fit.spec.kind.is_dynamic:
         for label, count in zip(("Min", "Mean", "Max"), sample["per_unit"], strict=True):
             facts.append((f"{label} obs. per unit:", f"{count:.2f}" if label == "Mean" else str(count)))
-    if fit.spec.about.effects.names != fit.spec.about.effects.fixed:
+    if fit.spec.description.effects.names != fit.spec.description.effects.fixed:
         facts.append(("Df Absorbed:", str(sample["absorbed"])))
     return [*facts, ("Df Residuals:", str(fit.df_resid))]
 
@@ -116,8 +116,8 @@ def notes(fit: Fit, alpha: float) -> list[str]:
         )
     if weights := record.sample.get("var_weights"):
         notes.append(
-            f"A row's error variance is sigma2 over its {spec.about.settings['var_weights']}, which runs "
-            f"from {weights[0]:.4g} to {weights[1]:.4g}. R-squared is weighted too, and impacts are not."
+            f"A row's error variance is sigma2 over its {spec.description.settings['var_weights']}, which "
+            f"runs from {weights[0]:.4g} to {weights[1]:.4g}. R-squared is weighted too, and impacts are not."
         )
     if record.sample["weights"]:
         notes.append(
@@ -127,9 +127,12 @@ def notes(fit: Fit, alpha: float) -> list[str]:
         notes.append(f"Rows dropped for missing values: {record.sample['dropped']:,}.")
     if fit.converged:
         notes.append(" ".join([fit.estimator.covariance(record.cov_type).note, *record.covariance_notes]))
-    about = spec.about
-    if about.x_names and (
-        spec.kind.is_dynamic or about.lagged or about.kind.is_similarity or "W" in about.counts
+    description = spec.description
+    if description.x_names and (
+        spec.kind.is_dynamic
+        or description.lagged
+        or description.kind.is_similarity
+        or "W" in description.counts
     ):
         notes.append("The coefficients are not marginal effects; see impacts().")
     return notes
@@ -137,7 +140,7 @@ def notes(fit: Fit, alpha: float) -> list[str]:
 
 def _parameter_frame(fit: Fit, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
     names = [] if xname is None else list(xname)
-    if xname is not None and len(names) not in (len(fit.spec.about.regressors), len(fit.params)):
+    if xname is not None and len(names) not in (len(fit.spec.description.regressors), len(fit.params)):
         raise ValueError(f"xname must name the regressors, or all of {fit.names}.")
     index = pd.Index(names + fit.names[len(names) :])
     frame = inference_frame(fit.params, fit.bse, index, alpha, fit.test_df)
@@ -167,7 +170,7 @@ def summary(
     drop: str | Sequence[str] = (),
 ) -> Summary:
     """Summarise the fit."""
-    frame, k = _parameter_frame(fit, xname, alpha), len(fit.spec.about.regressors)
+    frame, k = _parameter_frame(fit, xname, alpha), len(fit.spec.description.regressors)
     last = len(fit.spec.param_names) - 1 - fit.spec.kind.is_random
     hidden, note = _dropped(fit, frame.index, drop)
     section = np.where(hidden, -1, np.digitize(np.arange(len(frame)), [k, last]))

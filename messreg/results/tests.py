@@ -91,9 +91,9 @@ def wald_test_terms(
 ) -> WaldTestResults:
     """Test each term of the formula, each term's Durbin lags, and each spatial and dynamic parameter."""
     spec, names = fit.spec, fit.names
-    terms = dict(spec.formula.terms) if spec.formula else {name: [name] for name in spec.about.x_names}
-    groups = {term: [c for c in columns if c in spec.about.x_names] for term, columns in terms.items()}
-    lagged = spec.about.regressors[len(spec.about.x_names) :]
+    terms = dict(spec.formula.terms) if spec.formula else {name: [name] for name in spec.description.x_names}
+    groups = {term: [c for c in columns if c in spec.description.x_names] for term, columns in terms.items()}
+    lagged = spec.description.regressors[len(spec.description.x_names) :]
     groups |= {
         f"W_{term}": [f"W_{c}" for c in columns if f"W_{c}" in lagged]
         for term, columns in terms.items()

@@ -35,7 +35,7 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
         return value
 
     def _names(self) -> list[str] | None:
-        return self._results.param_names if self._results._kept.spec.about.labelled else None
+        return self._results.param_names if self._results._kept.spec.description.labelled else None
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None, method: str | None = None) -> Any:
         """Return the intervals of the parameters, or of those at ``cols``; see `SpatialResults.conf_int`."""

@@ -47,7 +47,7 @@ def _arrange(spec: Specification, values: Any, name: str) -> Array:
     data, order = spec.data, spec.user_order
     if np.ndim(values) == 0:
         return np.full(len(data.y), float(values))
-    if isinstance(values, pd.Series) and spec.about.labelled and data.index.is_unique:
+    if isinstance(values, pd.Series) and spec.description.labelled and data.index.is_unique:
         values = values.reindex(data.index)
     array, result = np.asarray(values, dtype=float), np.full(len(data.y), np.nan)
     if array.shape == (len(data.index),):
@@ -80,20 +80,20 @@ def draw_outcome(
         raise ValueError("These parameters are outside the region where the model is defined.")
     if not spec.kind.is_dynamic and (burn_in or initial is not None):
         raise ValueError("Only a dynamic model takes initial and burn_in.")
-    if effects is not None and not (spec.kind.is_panel or spec.about.effects):
+    if effects is not None and not (spec.kind.is_panel or spec.description.effects):
         raise ValueError("Only a panel model, or one with absorb, takes effects.")
 
     level = spec.design @ beta
     given = None if effects is None else _by_row(spec, effects, "effects", spec.fitted, spec.filled)
     if given is not None and not spec.kind.is_random:
         level = level + given
-    elif spec.about.effects:
+    elif spec.description.effects:
         level = level + spec.on_all_waves(spec.process(params, stand_ins=True).fixed_part())
     sigma2 = to_point(spec, params).sigma2 if sigma2 is None else sigma2
     noise, filters = _noise(spec, sigma2, rng, errors, variances, burn_in), system.at(theta)
     spatial = system.error.spatial.at(theta[system.of_error[: system.error.spatial.size]])
     if spec.kind.is_dynamic:
-        n, lags, is_first = len(data.sample.units), spec.about.lags, data.sample.period == 0
+        n, lags, is_first = len(data.sample.units), spec.description.lags, data.sample.period == 0
         level, shocks = level.reshape(n, -1), noise(slice(None)).reshape(n, -1)
         root = np.sqrt(np.ones(len(data.y)) if data.var_weights is None else data.var_weights).reshape(n, -1)
         first = np.where(np.isnan(level[:, 0]), level[:, lags], level[:, 0])

@@ -18,9 +18,9 @@ from messreg.weights import Weights
 
 def weights(spec: Specification, key: str) -> Any:
     """Return the weights of a keyword, by period in a static panel; None if there are none."""
-    if spec.observations is None or key not in spec.about.counts:
+    if spec.observations is None or key not in spec.description.counts:
         return None
-    sample, has_ids = spec.data.sample, spec.about.has_ids
+    sample, has_ids = spec.data.sample, spec.description.has_ids
     group: list[Any]
     if sample.periods is None or spec.kind.is_dynamic:
         order = np.argsort(spec.data.rank) if has_ids else spec.user_order
@@ -40,7 +40,7 @@ def weights(spec: Specification, key: str) -> Any:
 
 def entity(spec: Specification) -> Array | None:
     """Return the id of each row used, if the rows have ids."""
-    if spec.observations is None or not spec.about.has_ids:
+    if spec.observations is None or not spec.description.has_ids:
         return None
     return np.asarray(spec.data.sample.units[spec.data.sample.unit[spec.user_order]])
 
@@ -71,13 +71,13 @@ def absorbed(spec: Specification) -> Absorbed | None:
     if spec.observations is None:
         return None
     factors = {name: values[spec.user_order] for name, values in spec.data.factors.items()}
-    return Absorbed(spec.about.settings["absorb"], factors)
+    return Absorbed(spec.description.settings["absorb"], factors)
 
 
 def similarity_keywords(spec: Specification) -> dict[str, Any]:
     """Return the keywords that would make the similarity model again."""
-    data, settings, order = spec.data, spec.about.settings, spec.user_order
-    labels = data.index[data.sample.rows[order]] if spec.about.labelled else None
+    data, settings, order = spec.data, spec.description.settings, spec.user_order
+    labels = data.index[data.sample.rows[order]] if spec.description.labelled else None
     traits = pd.DataFrame(np.asarray(data.traits)[order], labels, settings["similarity"])
     return {**settings, "similarity": traits, "entity": np.asarray(data.sample.units[order])}
 

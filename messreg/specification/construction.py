@@ -96,11 +96,11 @@ def specify(
 
     x, y = table.x.take(sample.rows, 0), table.y[sample.rows]
     x[sample.rows < 0] = y[sample.rows < 0] = np.nan
-    about = _describe(kind, table, sample, x, y, ids, settings)
-    if about.is_unobserved:
-        blank_unused(x, table.x_names, about.unused)
-    if about.x_names != table.x_names:
-        x = x[:, [table.x_names.index(name) for name in about.x_names]]
+    description = _describe(kind, table, sample, x, y, ids, settings)
+    if description.is_unobserved:
+        blank_unused(x, table.x_names, description.unused)
+    if description.x_names != table.x_names:
+        x = x[:, [table.x_names.index(name) for name in description.x_names]]
     traits = None if traits is None else traits[sample.rows]
     early = np.setdiff1d(np.flatnonzero(~table.is_due), sample.rows).size if table.early is not None else 0
     data = Observations(sample, y, x, traits, table.index, rank, early=early)
@@ -111,11 +111,11 @@ def specify(
         # The weight of a hole only stands in, and matters only to the neighbours' filtered errors.
         own = np.r_[var_weights, np.nan][sample.rows]
         data = replace(data, var_weights=np.where(np.isnan(own), np.exp(fill(np.log(own), sample)), own))
-    if extras and about.is_unobserved:
+    if extras and description.is_unobserved:
         lacks = np.any([np.isnan(values).any(axis=1) for values, _ in extras], axis=0)
         unfilled = np.any([is_missing(values) for values in data.factors.values()], axis=0)
         data = replace(data, unlabelled=np.r_[lacks, False][sample.rows] | unfilled)
-    spec = Specification(about, data, table.formula)
+    spec = Specification(description, data, table.formula)
     # A shallow copy costs nothing, and keeps its rows when the user sorts the data in place.
     spec.frame = None if table.frame is None else pd.DataFrame(table.frame).copy(deep=False)
     choose_regressors(spec, durbin)

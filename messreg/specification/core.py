@@ -42,7 +42,7 @@ class Specification:
 
     Parameters
     ----------
-    about : Description
+    description : Description
         The kind of model, its names and its options.
     observations : Observations or None
         The data; None once it has been removed.
@@ -55,9 +55,9 @@ class Specification:
         The user's data as it was given, in which a covariance may name columns.
     """
 
-    def __init__(self, about: Description, observations: Observations | None, formula: Formula | None):
-        self.about, self.observations, self.formula = about, observations, formula
-        self.kind: Kind = about.kind
+    def __init__(self, description: Description, observations: Observations | None, formula: Formula | None):
+        self.description, self.observations, self.formula = description, observations, formula
+        self.kind: Kind = description.kind
         self.frame: pd.DataFrame | None = None
 
     @property
@@ -70,9 +70,11 @@ class Specification:
     @property
     def estimators(self) -> dict[str, Estimator]:
         """The model's estimators by name, the default first."""
-        rows = estimators_of(self.about.features)
+        rows = estimators_of(self.description.features)
         return {
-            name: row for name, row in rows.items() if row.takes_instruments or not self.about.instruments
+            name: row
+            for name, row in rows.items()
+            if row.takes_instruments or not self.description.instruments
         }
 
     # Parameters
@@ -80,12 +82,12 @@ class Specification:
     @cached_property
     def roles(self) -> dict[str, str]:
         """The names of θ, each with what it belongs to: the keyword of its matrix, "lags" or "random"."""
-        counts, (first, second) = self.about.counts, self.kind.symbols
+        counts, (first, second) = self.description.counts, self.kind.symbols
         if self.kind.is_similarity:
             return {first: "W"} | {
-                f"{second}_{name}": "similarity" for name in self.about.settings["similarity"]
+                f"{second}_{name}": "similarity" for name in self.description.settings["similarity"]
             }
-        lags = [f"_L{j + 1}" * (j > 0) for j in range(self.about.lags)]
+        lags = [f"_L{j + 1}" * (j > 0) for j in range(self.description.lags)]
         roles, stems, link = (
             {first + lag: "lags" for lag in lags},
             {"W": first, "M": second},
@@ -107,7 +109,7 @@ class Specification:
     @property
     def param_names(self) -> list[str]:
         """The names of β, θ and σ²."""
-        return [*self.about.regressors, *self.spatial_names, "sigma2"]
+        return [*self.description.regressors, *self.spatial_names, "sigma2"]
 
     def split(self, params: Any) -> tuple[Array, Array, float | None]:
         """Return β, θ and σ², which may be left out, from a vector or from a mapping by name."""
@@ -123,7 +125,7 @@ class Specification:
             raise ValueError(
                 f"The parameters must be {len(names)} finite numbers, for {names}; not {values}."
             )
-        k, last = len(self.about.regressors), len(names) - 1
+        k, last = len(self.description.regressors), len(names) - 1
         return values[:k], values[k:last], float(values[-1]) if len(values) > last else None
 
     # Rows
@@ -131,7 +133,7 @@ class Specification:
     @cached_property
     def fitted(self) -> Array | slice:
         """The sample's rows that have an equation: all but a dynamic model's first waves."""
-        return self.data.sample.period >= self.about.lags if self.kind.is_dynamic else slice(None)
+        return self.data.sample.period >= self.description.lags if self.kind.is_dynamic else slice(None)
 
     @cached_property
     def user_order(self) -> Array:
@@ -145,7 +147,7 @@ class Specification:
     def lacking(self) -> Array:
         """Which of the fitted rows lack a regressor."""
         x = self.data.x[self.fitted]
-        if not self.about.is_unobserved:
+        if not self.description.is_unobserved:
             return np.zeros(len(x), bool)
         unlabelled = self.data.unlabelled
         return np.asarray(np.isnan(x).any(axis=1) | (unlabelled is not None and unlabelled[self.fitted]))
@@ -163,7 +165,7 @@ class Specification:
     @cached_property
     def has_holes(self) -> bool:
         """Whether the sample has unobserved holes."""
-        return self.about.is_unobserved and bool(self.lacking.any() or np.isnan(self.data.y).any())
+        return self.description.is_unobserved and bool(self.lacking.any() or np.isnan(self.data.y).any())
 
     def filled(self, values: Array) -> Array:
         """Return values of the sample's rows, with stand-ins in any holes."""
@@ -171,9 +173,9 @@ class Specification:
 
     def on_all_waves(self, values: Array) -> Array:
         """Return values of the fitted rows for all the sample's, giving the first waves those of the next."""
-        if not self.about.lags:
+        if not self.description.lags:
             return values
-        return np.pad(values.reshape(self.ladder.n, -1), ((0, 0), (self.about.lags, 0)), "edge").ravel()
+        return np.pad(values.reshape(self.ladder.n, -1), ((0, 0), (self.description.lags, 0)), "edge").ravel()
 
     def refuse_holes(self, what: str) -> None:
         """Raise if there are unobserved holes."""
@@ -182,7 +184,7 @@ class Specification:
 
     def refuse_endogenous(self, what: str) -> None:
         """Raise if some regressors are endogenous."""
-        if names := [self.about.regressors[j] for j in self.about.endogenous]:
+        if names := [self.description.regressors[j] for j in self.description.endogenous]:
             raise ValueError(f"There is no model of the endogenous {some(names)}, and so no {what}.")
 
     def label(self, values: Array, fitted_only: bool = False) -> pd.Series | Array:
@@ -192,7 +194,7 @@ class Specification:
             whole, shown = np.zeros(len(self.data.y)), np.zeros(len(self.data.y), dtype=bool)
             whole[self.fitted], shown[self.fitted] = values, self.complete
             values, order = whole, order[shown[order]]
-        if not self.about.labelled:
+        if not self.description.labelled:
             return values[order]
         return pd.Series(values[order], self.data.index[self.data.sample.rows[order]])
 
@@ -201,7 +203,7 @@ class Specification:
     @cached_property
     def system(self) -> System:
         """The filters on the sample's rows."""
-        system = build_system(self.about, self.data.sample, self.data.traits)
+        system = build_system(self.description, self.data.sample, self.data.traits)
         return self._with_outer(system, self.fitted, self.kind.is_dynamic)
 
     def _with_outer(self, system: System, rows: Array | slice, by_unit: bool) -> System:
@@ -211,7 +213,7 @@ class Specification:
     @cached_property
     def ladder(self) -> Ladder:
         """The probes on the sample's units."""
-        groups, names = [], self.about.effects
+        groups, names = [], self.description.effects
         if names.absorbed:
             unit = self.data.sample.unit[self.fitted]
             groups = [
@@ -224,7 +226,7 @@ class Specification:
     def effects(self) -> Effects:
         """The effects, on the fitted rows."""
         sample = self.data.sample
-        unit, period = sample.unit[self.fitted], sample.period[self.fitted] - self.about.lags
+        unit, period = sample.unit[self.fitted], sample.period[self.fitted] - self.description.lags
         terms = self.effect_terms(unit, period, self.factors)
         effects = Effects(terms, unit, period, self.system.error, self.ladder)
         return fastest(effects) if self.kind.is_dynamic else effects
@@ -232,14 +234,14 @@ class Specification:
     def effect_terms(self, unit: Array, period: Array, factors: Mapping[str, Array]) -> list[Term]:
         """Return the columns of C on any rows, whose periods are counted from the first that is fitted."""
         loadings = [Term(unit, series[period]) for series in self.common_series.T]
-        return self.about.effects.terms(unit, period, factors) + loadings
+        return self.description.effects.terms(unit, period, factors) + loadings
 
     @cached_property
     def common_series(self) -> Array:
         """The series that stand for the common factors, as columns."""
         return (
-            common_series(self.data, self.about.lags)
-            if self.about.effects.common_factors
+            common_series(self.data, self.description.lags)
+            if self.description.effects.common_factors
             else np.empty((0, 0))
         )
 
@@ -252,7 +254,7 @@ class Specification:
         return (
             None
             if first is None
-            else self._with_outer(build_system(self.about, first, None), self._by_unit, True)
+            else self._with_outer(build_system(self.description, first, None), self._by_unit, True)
         )
 
     @property
@@ -268,7 +270,7 @@ class Specification:
 
     def with_lags(self, x: Array, system: System) -> Array:
         """Return regressors followed by their Durbin lags."""
-        lagged = self.about.lagged
+        lagged = self.description.lagged
         return np.hstack([x, self.durbin_matrix(system).times(x[:, lagged])]) if lagged else x
 
     @cached_property
@@ -279,7 +281,7 @@ class Specification:
     @cached_property
     def has_constant(self) -> bool:
         """Whether the regressors span a constant."""
-        if self.about.effects.has_constant or self.observations is None:
+        if self.description.effects.has_constant or self.observations is None:
             return False
         if any(is_constant(column) for column in self.data.x.T):
             return True
@@ -288,7 +290,7 @@ class Specification:
 
     def build_rows(self, sample: Sample, system: System, ladder: Ladder, design: Array, y: Array) -> Rows:
         """Return a sample's fitted rows, taking its units and periods to be this one's."""
-        unit, period, lags = sample.unit, sample.period, self.about.lags
+        unit, period, lags = sample.unit, sample.period, self.description.lags
         if not lags:
             return Rows(system, ladder, design, y, [], unit, period)
         later, last = period >= lags, period.max()
@@ -322,7 +324,7 @@ class Specification:
     def filled_problem(self) -> Problem:
         """Return the problem with stand-ins in any holes."""
         data, order, y, waves = self.data, self.problem_order, self.filled(self.data.y), None
-        if lags := self.about.lags:
+        if lags := self.description.lags:
             first_change = self.design[data.sample.period == 1] - self.design[data.sample.period == 0]
             waves = Waves(y.reshape(self.ladder.n, -1), lags, first_change, data.rank)
         effects, y = self._problem_effects, y[order] if waves is None else waves.lagged(0)
@@ -364,7 +366,7 @@ class Specification:
 
     def with_outcome(self, y: Array) -> Specification:
         """Return the same model on another outcome, given in the sample's order. The operators are shared."""
-        other = Specification(self.about, replace(self.data, y=y), self.formula)
+        other = Specification(self.description, replace(self.data, y=y), self.formula)
         for name in (
             "system",
             "period_system",
@@ -373,7 +375,7 @@ class Specification:
             "frame",
             # The common factors' series follow the outcome.
             *["effects", "_problem_effects", *["pattern"] * self.has_holes]
-            * (not self.about.effects.common_factors),
+            * (not self.description.effects.common_factors),
         ):
             setattr(other, name, getattr(self, name))
         return other
@@ -381,12 +383,12 @@ class Specification:
     def without_data(self) -> Specification:
         """Return what is left when the data goes."""
         formula = None if self.formula is None else self.formula.without_rows()
-        return Specification(self.about.without_functions(), None, formula)
+        return Specification(self.description.without_functions(), None, formula)
 
     def state(self) -> dict[str, Any]:
         """Return the stored form."""
         return {
-            "about": self.about.state(),
+            "about": self.description.state(),
             "observations": None if self.observations is None else self.observations.state(),
             "formula": None if self.formula is None else self.formula.state(),
         }

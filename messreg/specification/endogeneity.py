@@ -26,73 +26,76 @@ def choose_instruments(
     spec: Specification, endogenous: Any, predetermined: Any, outside: Outside | None
 ) -> None:
     """Record the regressors that need instruments, and the instruments; or say why they will not do."""
-    about = spec.about
+    description = spec.description
     own, responding = _named(spec, "endogenous", endogenous), _named(spec, "predetermined", predetermined)
     if not own and not responding and outside is None:
         return
     _check_combination(spec)
-    if both := [about.x_names[j] for j in own if j in responding]:
+    if both := [description.x_names[j] for j in own if j in responding]:
         raise ValueError(
             f"{some(both)} cannot be both endogenous and predetermined. A predetermined regressor responds "
             "only to earlier errors, and an endogenous one to this period's too."
         )
-    if not own and "W" not in about.counts and not about.lags:
+    if not own and "W" not in description.counts and not description.lags:
         raise ValueError("There is nothing to instrument. Name regressors with endogenous=, or pass W.")
     if own and outside is None:
         raise ValueError(
-            f"Too few instruments: {some([about.x_names[j] for j in own])} need instruments=, at least one "
-            "for each."
+            f"Too few instruments: {some([description.x_names[j] for j in own])} need instruments=, at least "
+            "one for each."
         )
     places, terms = _with_lags(spec, own + responding), []
     if outside is not None:
-        terms = _keep_useful(spec, places, [about.x_names[j] for j in own], outside)
-    spec.about = replace(
-        about,
+        terms = _keep_useful(spec, places, [description.x_names[j] for j in own], outside)
+    spec.description = replace(
+        description,
         endogenous=places,
         predetermined=_with_lags(spec, responding),
-        instruments=[*terms, *(f"the past of {about.x_names[j]}" for j in responding)],
+        instruments=[*terms, *(f"the past of {description.x_names[j]}" for j in responding)],
     )
-    _check_relatives(spec, [about.x_names[j] for j in own + responding], terms)
+    _check_relatives(spec, [description.x_names[j] for j in own + responding], terms)
 
 
 def instruments_of(spec: Specification, problem: Problem) -> Instruments:
     """Return what the model says of endogeneity, in the order of its problem."""
-    about, outside = spec.about, spec.data.instruments
-    is_lagged = max(about.endogenous, default=-1) >= len(about.x_names)
+    description, outside = spec.description, spec.data.instruments
+    is_lagged = max(description.endogenous, default=-1) >= len(description.x_names)
     return Instruments(
         None if outside is None else outside[spec.fitted][spec.problem_order],
-        about.endogenous,
-        about.predetermined,
+        description.endogenous,
+        description.predetermined,
         (spec.durbin_matrix(problem.system),) if is_lagged else (),
     )
 
 
 def _check_combination(spec: Specification) -> None:
-    about = spec.about
-    if "M" in about.counts:
+    description = spec.description
+    if "M" in description.counts:
         hac = "fit(cov_type='hac')"
         raise ValueError(
             "A model with endogenous regressors or instruments takes no M: two-stage least squares says "
             "nothing of the errors' parameters. Leave M out; the estimate allows for spatially correlated "
-            f"errors, and so does {'clustering by wide groups' if about.lags else hac}."
+            f"errors, and so does {'clustering by wide groups' if description.lags else hac}."
         )
-    if about.lags > 1:
+    if description.lags > 1:
         raise ValueError(
-            f"Two-stage least squares takes one lag of the outcome, not lags={about.lags}. Leave out lags, "
-            "or else predetermined, endogenous and instruments."
+            f"Two-stage least squares takes one lag of the outcome, not lags={description.lags}. Leave out "
+            "lags, or else predetermined, endogenous and instruments."
         )
-    if about.lags and about.effects.common_factors:
+    if description.lags and description.effects.common_factors:
         raise ValueError(
             "In a dynamic panel, two-stage least squares takes no common_factors: removing a unit's loadings "
             "would put its earlier errors into every equation. Use absorb='C(region):C(year)' instead."
         )
-    if about.lags:
+    if description.lags:
         check_forward(spec.effects, not np.isnan(spec.data.x).any())
 
 
 def _with_lags(spec: Specification, own: list[int]) -> list[int]:
     """Return the places of some regressors, and of their Durbin lags."""
-    return [*own, *(len(spec.about.x_names) + at for at, j in enumerate(spec.about.lagged) if j in own)]
+    return [
+        *own,
+        *(len(spec.description.x_names) + at for at, j in enumerate(spec.description.lagged) if j in own),
+    ]
 
 
 def _keep_useful(spec: Specification, places: list[int], names: list[str], outside: Outside) -> list[str]:
@@ -113,16 +116,18 @@ def _keep_useful(spec: Specification, places: list[int], names: list[str], outsi
 
 def _named(spec: Specification, keyword: str, given: Any) -> list[int]:
     """Return the places of the regressors that are named, or numbered. Their lags go without saying."""
-    about = spec.about
+    description = spec.description
     if given is None:
         return []
     given = list(given) if pd.api.types.is_list_like(given) else [given]
     if not all(isinstance(name, str) or pd.api.types.is_integer(name) for name in given):
         raise TypeError(f"{keyword} must be a list of the regressors' names, not {some(given, 3)}.")
-    numbered = dict(enumerate(about.given_names))
+    numbered = dict(enumerate(description.given_names))
     given = [numbered.get(name, name) for name in given]
-    given = [name for name in given if name in about.x_names or name not in [f"W_{own}" for own in given]]
-    return named_columns(keyword, given, about.x_names, spec.formula.terms if spec.formula else {})
+    given = [
+        name for name in given if name in description.x_names or name not in [f"W_{own}" for own in given]
+    ]
+    return named_columns(keyword, given, description.x_names, spec.formula.terms if spec.formula else {})
 
 
 def _useful(spec: Specification, endogenous: list[int], outside: Outside) -> Any:
@@ -133,13 +138,13 @@ def _useful(spec: Specification, endogenous: list[int], outside: Outside) -> Any
     whole = np.column_stack([exogenous, outside.values, design[:, endogenous], y])
     absorbed, dependent, triangle = dependence(whole, spec.effects.centre)
     if gone := [term for term in dict.fromkeys(outside.terms) if absorbed[first:last][terms == term].all()]:
-        if not spec.about.effects:
+        if not spec.description.effects:
             raise ValueError(f"The instruments {some(gone)} are 0 in every row used. Drop them.")
         raise ValueError(
             f"The fixed effects absorb the instruments {some(gone)}, so nothing of them is left to move a "
             "regressor. Use instruments that vary within units and periods, or choose other effects."
         )
-    names = np.array([*(spec.about.regressors[j] for j in endogenous), spec.about.y_name])
+    names = np.array([*(spec.description.regressors[j] for j in endogenous), spec.description.y_name])
     is_spanned = (np.linalg.norm(triangle[last:, last:], axis=0) < 1e-9) & ~absorbed[last:]
     if is_spanned.any() and last < len(whole):
         raise ValueError(
@@ -163,18 +168,22 @@ def _check_relatives(spec: Specification, endogenous: list[str], instruments: li
         term
         for term, own in formula.terms.items()
         if not set(own) & set(endogenous)
-        and set(own) & set(spec.about.x_names)
+        and set(own) & set(spec.description.x_names)
         and not is_lag(formula.without_lags(term))
-        and is_made_from({name for name, back in formula.reach(term) if spec.about.lags or not back}, sources)
+        and is_made_from(
+            {name for name, back in formula.reach(term) if spec.description.lags or not back}, sources
+        )
     ]:
         keyword = (
-            "predetermined or endogenous too" if spec.about.lags else "endogenous too, and instrument them"
+            "predetermined or endogenous too"
+            if spec.description.lags
+            else "endogenous too, and instrument them"
         )
         warn(
             f"The terms {some(relatives)} are made from an endogenous regressor, yet count as exogenous and "
             f"as instruments, which would bias the fit. Name them in {keyword}."
         )
-    if spec.about.effects.entity and (
+    if spec.description.effects.entity and (
         lags := [
             term
             for term in instruments

@@ -49,17 +49,19 @@ def build_ladder(sample: Sample, groups: Sequence[tuple[Array, Array]] = ()) -> 
     return Ladder(len(sample.units), graphs, is_long=periods > 100 and len(sample.rows) > 5000)
 
 
-def build_system(about: Description, sample: Sample, traits: Array | None) -> System:
+def build_system(description: Description, sample: Sample, traits: Array | None) -> System:
     """Return the filters of W, W_lag and M, which share a `Matrix` where they share weights."""
     if traits is not None:
-        return System(_similarity(about, sample, traits), Family())
-    kind = about.kind
+        return System(_similarity(description, sample, traits), Family())
+    kind = description.kind
     wrapped = {id(matrix): Matrix(matrix) for matrix in distinct_matrices(sample)}
     family = Exponential if kind.is_exponential else Autoregressive
     given = {key: [wrapped[id(matrix)] for matrix in group] for key, group in sample.matrices.items()}
     outcome, lag, error = (family(given[key]) if key in given else Family() for key in ("W", "W_lag", "M"))
     durbin = given["W_durbin"][0] if "W_durbin" in given else None
-    return System(outcome, error, [Lag(lag, kind.is_exponential, j + 1) for j in range(about.lags)], durbin)
+    return System(
+        outcome, error, [Lag(lag, kind.is_exponential, j + 1) for j in range(description.lags)], durbin
+    )
 
 
 def with_outer(
@@ -75,8 +77,8 @@ def with_outer(
     return System(system.outcome, Product(outer, system.error), system.lags, system.durbin)
 
 
-def _similarity(about: Description, sample: Sample, traits: Array) -> Similarity:
-    settings = about.settings
+def _similarity(description: Description, sample: Sample, traits: Array) -> Similarity:
+    settings = description.settings
     if len(traits) > MOST_SIMILAR_UNITS:
         raise ValueError(
             f"SimilaritySAR takes at most {MOST_SIMILAR_UNITS:,} units, since its weights are dense; the "

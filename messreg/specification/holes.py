@@ -48,7 +48,7 @@ def fill(values: Array, sample: Sample) -> Array:
 def pattern(spec: Specification) -> Pattern:
     """Return the columns that the holes add, in the order of the model's problem."""
     problem, order = spec.filled_problem(), spec.problem_order
-    columns = _dummies(spec), *_outcomes(spec.data.sample, np.isnan(spec.data.y), spec.about.lags)
+    columns = _dummies(spec), *_outcomes(spec.data.sample, np.isnan(spec.data.y), spec.description.lags)
     dummies, current, *following = (part.tocsr()[order] for part in columns)
     return Pattern(problem, Holes(dummies, current, following), spec.complete[order])
 
@@ -83,7 +83,7 @@ def imputed(spec: Specification, params: Array) -> tuple[Array, Array]:
 def _dummies(spec: Specification) -> Sparse:
     """Return a column for each row that lacks a regressor, and then, with Durbin terms, each one's lag."""
     own = sparse.eye_array(len(spec.lacking), format="csc")[:, np.flatnonzero(spec.lacking)]
-    if not spec.about.lagged:
+    if not spec.description.lagged:
         return own
     return sparse.hstack([own, spec.durbin_matrix(spec.system).on_rows(own.shape[0]) @ own], format="csc")
 

@@ -13,7 +13,7 @@ from messreg.weights.ids import some
 def check_identified(spec: Specification) -> None:
     """Raise if a parameter of θ is not identified, whatever the outcome."""
     _check_distinct(spec)
-    if spec.about.effects.absorbed:
+    if spec.description.effects.absorbed:
         _check_lags_vary(spec)
     if spec.kind.is_random:
         _check_random_effect(spec)
@@ -24,7 +24,7 @@ def _check_distinct(spec: Specification) -> None:
     if spec.data.traits is not None:
         correlation = np.atleast_2d(np.corrcoef(spec.data.traits.T))
         if (twins := np.argwhere(np.triu(np.abs(correlation), 1) > 1 - 1e-12)).size:
-            names = [spec.about.settings["similarity"][j] for j in twins[0]]
+            names = [spec.description.settings["similarity"][j] for j in twins[0]]
             raise ValueError(f"The similarity columns {some(names)} are one measure. Drop one.")
     for key, group in spec.data.sample.matrices.items():
         if len(group) > 1:
@@ -39,7 +39,7 @@ def _check_distinct(spec: Specification) -> None:
 
 def _check_lags_vary(spec: Specification) -> None:
     """Refuse, or warn of, a matrix that beyond the absorbed effects only rescales each row's own value."""
-    system, absorbed = spec.system, some(list(spec.about.effects.absorbed))
+    system, absorbed = spec.system, some(list(spec.description.effects.absorbed))
     vectors = np.random.default_rng(0).standard_normal((len(spec.effects.unit), 2))
     own = spec.effects.centre(vectors)
     for key, family in {"W": system.outcome, "M": system.error, "W_lag": (*system.lags, Family())[0]}.items():

@@ -27,10 +27,10 @@ def choose_regressors(spec: Specification, durbin: Any) -> None:
         holes.check_size(spec.data.sample, lacking, np.isnan(spec.data.y), 1 + (durbin is not False))
         effects = effects.on(known)
     absorbed = _leave_out_absorbed(spec, terms, effects.centre, known) if effects.terms else {}
-    about, x = spec.about, spec.data.x[spec.fitted][known]
+    description, x = spec.description, spec.data.x[spec.fitted][known]
     spare = len(x) - effects.rank
     _check_size(spare, x.shape[1] + spec.system.size)
-    check_regressors(x, about.x_names, effects.centre, about.effects, terms)
+    check_regressors(x, description.x_names, effects.centre, description.effects, terms)
     for term, columns in absorbed.items():
         warn(
             f"The fixed effects absorb part of {term!r}, so {some(columns)} "
@@ -40,13 +40,13 @@ def choose_regressors(spec: Specification, durbin: Any) -> None:
     if spec.kind.is_panel:
         _check_period_dummies(spec, x, spec.data.sample.period[spec.fitted][known])
     x = spec.filled(spec.data.x)[spec.fitted]
-    if wanted := requested_lags(durbin, x, about.x_names, terms):
+    if wanted := requested_lags(durbin, x, description.x_names, terms):
         matrix = spec.durbin_matrix(spec.system)
         islands = np.repeat(np.diff(matrix.csr.indptr) == 0, len(x) // matrix.n)
         useful = useful_lags(x, matrix.times(x[:, wanted]), x[:, wanted], islands, spec.effects.centre)
-        spec.about = replace(about, lagged=np.array(wanted)[useful].tolist())
+        spec.description = replace(description, lagged=np.array(wanted)[useful].tolist())
         _check_size(spare, len(spec.param_names) - 1)
-    if "W_durbin" in about.counts and not spec.about.lagged:
+    if "W_durbin" in description.counts and not spec.description.lagged:
         raise ValueError(
             "W_durbin has no regressor to lag, or only ones whose lags add nothing. Leave it out."
         )
@@ -57,13 +57,13 @@ def _leave_out_absorbed(
     spec: Specification, terms: dict[str, list[str]], centre: Centre, known: Array | slice
 ) -> dict[str, list[str]]:
     """Take out the columns that the effects absorb of a term that has others. Return them by term."""
-    names = spec.about.x_names
+    names = spec.description.x_names
     absorbed = partly_absorbed(spec.data.x[spec.fitted][known], names, terms, centre)
     if surplus := {name for columns in absorbed.values() for name in columns}:
         kept = [j for j, name in enumerate(names) if name not in surplus]
-        spec.about = replace(spec.about, x_names=[names[j] for j in kept])
+        spec.description = replace(spec.description, x_names=[names[j] for j in kept])
         spec.observations = replace(spec.data, x=spec.data.x[:, kept])
-        if spec.about.effects.common_factors:
+        if spec.description.effects.common_factors:
             del spec.effects, spec.common_series  # They follow the regressors.
     return absorbed
 
@@ -73,12 +73,12 @@ def check_own_lags(spec: Specification) -> None:
     if not spec.kind.is_panel:
         return
     data, is_dynamic = spec.data, spec.kind.is_dynamic
-    has_unit_effects = spec.about.effects.entity or spec.kind.is_random
-    instrumented, plain = spec.about.endogenous, list(own_lags(data.x, data.y, data.sample, is_dynamic))
+    has_unit_effects = spec.description.effects.entity or spec.kind.is_random
+    instrumented, plain = spec.description.endogenous, list(own_lags(data.x, data.y, data.sample, is_dynamic))
     for j, lag in plain:
         when = "the period before" if lag == 1 else f"{lag} periods before"
-        what = f"The regressor {spec.about.x_names[j]!r} is the outcome of {when}"
-        if lag <= spec.about.lags:
+        what = f"The regressor {spec.description.x_names[j]!r} is the outcome of {when}"
+        if lag <= spec.description.lags:
             raise ValueError(
                 f"{what}. That lag is already in {spec.kind.name}, as the parameter "
                 f"{spec.spatial_names[lag - 1]}. Drop the regressor."
@@ -98,21 +98,22 @@ def check_own_lags(spec: Specification) -> None:
     hidden = hidden_lag(data.x, data.y, data.sample, is_dynamic) if has_unit_effects and not plain else []
     if hidden and not set(hidden) & set(instrumented):
         warn(
-            f"Last period's outcome can be worked out from {some([spec.about.x_names[j] for j in hidden])}, "
-            "as from an error-correction term. A regressor that holds it biases the fit, however many units "
-            f"there are. Name that regressor as predetermined{'' if is_dynamic else ', in SDPD or MESDPS'}; "
-            "or use its other parts alone, and leave the outcome's lag to the dynamic model."
+            "Last period's outcome can be worked out from "
+            f"{some([spec.description.x_names[j] for j in hidden])}, as from an error-correction term. A "
+            "regressor that holds it biases the fit, however many units there are. Name that regressor as "
+            f"predetermined{'' if is_dynamic else ', in SDPD or MESDPS'}; or use its other parts alone, and "
+            "leave the outcome's lag to the dynamic model."
         )
 
 
 def _check_period_dummies(spec: Specification, x: Array, period: Array) -> None:
-    if spec.effects.has_periods or not spec.about.effects.entity or not spec.about.filter_counts:
+    if spec.effects.has_periods or not spec.description.effects.entity or not spec.description.filter_counts:
         return
     if columns := period_dummies(x, period):
         warn(
-            f"The regressors {some([spec.about.x_names[j] for j in columns], 3)} amount to period dummies. "
-            "As regressors they escape the correction for the bias that fixed effects give the spatial "
-            "parameters. Drop them, and pass effects='both'."
+            f"The regressors {some([spec.description.x_names[j] for j in columns], 3)} amount to period "
+            "dummies. As regressors they escape the correction for the bias that fixed effects give the "
+            "spatial parameters. Drop them, and pass effects='both'."
         )
 
 
@@ -130,5 +131,5 @@ def _check_names(spec: Specification) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"Two parameters would be named {some(repeated)}. Rename that column: the model itself uses "
-            f"the names {some(names[len(spec.about.x_names) :], 20)}."
+            f"the names {some(names[len(spec.description.x_names) :], 20)}."
         )

@@ -58,7 +58,7 @@ def test_the_bootstrap_keeps_maxiter(monkeypatch):
 def test_the_model_too_warns_of_probes_that_do_not_settle(monkeypatch):
     res = fitted("MESDPS")
     monkeypatch.setattr(Run, "climb", lambda run, ladder, *_: iter([next(ladder.climb(4))]))
-    with pytest.warns(ConvergenceWarning, match="not settled"):
+    with pytest.warns(ConvergenceWarning, match="had not converged"):
         res.model.adjusted_score(res.params, method="probe")
-    with pytest.warns(ConvergenceWarning, match="not settled"):
+    with pytest.warns(ConvergenceWarning, match="had not converged"):
         assert np.isfinite(res.model.predict(res.params, which="blup")).all()

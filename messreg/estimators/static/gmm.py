@@ -49,7 +49,7 @@ def _second_step(problem: Problem, first: Estimate, robust: bool, run: Run) -> E
         distance = np.sqrt(abs(moved @ invert(new.covariance) @ moved))
         return max(judge(float(distance)), error_change(old.covariance, new.covariance))
 
-    estimate = run.settle("GMM estimates", run.rungs(problem), compute, change)
+    estimate = run.refine("GMM estimates", run.rungs(problem), compute, change)
     if not problem.system.contains(estimate.theta / 0.99):
         run.cautions.append(
             "GMM has run to within 1% of a bound of an autoregressive parameter, where the filter is almost "
