@@ -23,7 +23,7 @@ from messreg.operators.threads import pinned
 
 MOST_ENTRIES = 150_000_000
 # A further power of a matrix is taken while it costs no more than this many products for each column.
-_MOST_POWERS, _PRODUCTS = 4, 400
+MOST_POWERS, _PRODUCTS = 4, 400
 # From this share of entries on, dense products and factors are the faster.
 _DENSE_SHARE = 0.15
 # Keeps the factor of columns that all but cancel from failing on rounding error.
@@ -44,19 +44,26 @@ def series(family: Family, theta: Array, columns: Sparse, powers: int) -> Sparse
 
 
 def _times(matrix: Matrix, columns: Sparse) -> Sparse:
-    return sparse.csr_array((matrix.csr @ columns.reshape(matrix.n, -1).tocsr()).reshape(columns.shape))
+    wide = columns.reshape(matrix.n, -1)
+    if matrix.is_dense:
+        used = np.flatnonzero(np.diff((wide := wide.tocsc()).indptr))
+        image = sparse.coo_array(matrix.stored @ wide[:, used].toarray())
+        image = sparse.coo_array((image.data, (image.row, used[image.col])), wide.shape)
+    else:
+        image = matrix.csr @ wide.tocsr()
+    return sparse.csr_array(image.reshape(columns.shape))
 
 
 def affordable_powers(matrices: Sequence[Matrix], columns: Sparse) -> int:
     """Return how many powers of some matrices leave the columns sparse."""
-    for powers in range(_MOST_POWERS * bool(matrices)):
+    for powers in range(MOST_POWERS * bool(matrices)):
         entries = np.diff(columns.tocsr().indptr)
         products = sum(entries.reshape(m.n, -1).sum(axis=1)[m.csr.indices].sum() for m in matrices)
         if products > _PRODUCTS * columns.shape[1] + 100_000:
             _check_entries(products * (powers == 0))
             return powers
         columns = abs(columns) + sum(abs(_times(matrix, columns)) for matrix in matrices)
-    return _MOST_POWERS
+    return MOST_POWERS
 
 
 def _check_entries(entries: float) -> None:

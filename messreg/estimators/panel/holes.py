@@ -23,6 +23,7 @@ from messreg.estimators.system import Filters
 from messreg.operators.blocks import row_inner
 from messreg.operators.filters import PRECISE
 from messreg.operators.hole_columns import (
+    MOST_POWERS,
     SparseColumns,
     affordable_powers,
     independent_columns,
@@ -66,6 +67,8 @@ class Pattern:
         else:
             places = everything.places
             self._powers = max(1, affordable_powers(system.carriers, places))
+            if all(matrix.is_dense for matrix in system.carriers):
+                self._powers = MOST_POWERS  # The first power has filled the columns already.
             # The first power of R is worth having only where it keeps the columns sparse.
             self._has_error = affordable_powers(system.error.matrices, places) > 1
             columns = self._sparse(everything, theta, None)
