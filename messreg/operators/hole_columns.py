@@ -21,7 +21,8 @@ from messreg.operators.filters import Family
 from messreg.operators.matrices import Matrix
 from messreg.operators.threads import pinned
 
-MOST_ENTRIES = 150_000_000
+# With its factors, an entry of the cross-products takes about 200 bytes.
+MOST_ENTRIES = 50_000_000
 # A further power of a matrix is taken while it costs no more than this many products for each column.
 MOST_POWERS, _PRODUCTS = 4, 400
 # From this share of entries on, dense products and factors are the faster.
@@ -76,25 +77,30 @@ def _check_entries(entries: float) -> None:
 
 def _cross(columns: Sparse) -> Sparse:
     rows, size = columns.shape
-    _check_entries(min(np.sum(np.diff(columns.tocsr().indptr) ** 2.0), size**2))
+    if size**2 > MOST_ENTRIES:
+        step = size // _PART + 1
+        _check_entries(step * (columns[:, ::step].T @ columns).nnz)
     if columns.nnz > _DENSE_SHARE * rows * size:
         return sparse.csr_array((whole := columns.toarray()).T @ whole)
     return sparse.csr_array(columns.T @ columns)
 
 
 class Cholesky:
-    """LL' = G + ridge, for a sparse G with a diagonal of at most 1, eliminated in a given or a good order."""
+    """LL' = G + ridge, for a G with a diagonal of at most 1, eliminated in a given or a good order."""
 
-    def __init__(self, gram: Sparse, order: Array | None = None, ridge: float = _RIDGE) -> None:
+    def __init__(self, gram: Array | Sparse, order: Array | None = None, ridge: float = _RIDGE) -> None:
         size = gram.shape[0]
-        gram = sparse.csr_array(gram + ridge * sparse.eye_array(size))
-        self._is_dense = gram.nnz >= _DENSE_SHARE * size**2
+        self._is_dense = not sparse.issparse(gram) or gram.nnz >= _DENSE_SHARE * size**2
         if order is None:
-            order = np.arange(size) if self._is_dense else elimination_order(gram + sparse.eye_array(size))
+            order = (
+                np.arange(size) if self._is_dense else elimination_order(gram + 2 * sparse.eye_array(size))
+            )
         self.order, self._back, gram = order, np.argsort(order), gram[order][:, order]
         if self._is_dense:
-            self._factor = np.linalg.cholesky(gram.toarray())
+            gram = gram.toarray() if sparse.issparse(gram) else gram
+            self._factor = np.linalg.cholesky(gram + ridge * np.eye(size))
         else:
+            gram = sparse.csr_array(gram + ridge * sparse.eye_array(size))
             options = {"SymmetricMode": True, "Equil": False}
             self._lu = pinned(self, lambda: splu(gram.T, "NATURAL", 0.0, 1, 4, options))
 
@@ -132,6 +138,11 @@ class SparseColumns:
     ----------
     explained : ndarray, optional
         A mask of those effects, on the columns of their basis U. It is found if left out.
+
+    Attributes
+    ----------
+    mostly_explained : ndarray
+        Where the mask was found: fewer effects, which do for a preconditioner but not for the rank.
     """
 
     def __init__(self, columns: Sparse, effects: Effects, explained: Array | None = None) -> None:
@@ -139,7 +150,10 @@ class SparseColumns:
         self._length, self._effects = np.where(length > 0, length, 1.0)[:, None], effects
         self._columns = sparse.csr_array(columns @ sparse.diags_array(1 / self._length[:, 0]))
         self.gram = _cross(self._columns)
-        self.explained = self._nearly_explained() if explained is None else explained
+        if explained is None:
+            left = self._nearly_explained()
+            explained, self.mostly_explained = left > 1e-6, left > 3e-3
+        self.explained = explained
         self._ties = sparse.csr_array((0, len(length)))
         if effects.rank:
             ties, chosen = (
@@ -148,6 +162,15 @@ class SparseColumns:
             )
             ties = sparse.csr_array(ties)
             self.gram, self._ties = self.gram - _cross(ties[chosen]), ties[~chosen]
+
+    @classmethod
+    def exact(cls, whole: Array) -> SparseColumns:
+        """Return the stand-in that is Y itself given whole."""
+        self, gram = cls.__new__(cls), whole.T @ whole
+        length = np.sqrt(gram.diagonal())[:, None] + 1e-150
+        self._length, self._ties = length, sparse.csr_array((0, len(length)))
+        self.gram = gram / length / length.T
+        return self
 
     def factorise(self, order: Array | None) -> SparseColumns:
         """Set the ``factor`` of the cross-products G, eliminated in some order."""
@@ -172,16 +195,16 @@ class SparseColumns:
         return sums * self._length, self.factor.solve(sums) / self._length
 
     def _nearly_explained(self) -> Array:
-        """Return the effects that survive alternating projections on U and on K."""
+        """Return what is left of each effect after alternating projections on U and on K."""
         if not self._effects.rank:
-            return np.zeros(0, dtype=bool)
+            return np.zeros(0)
         span, columns, factor = self._effects.span, self._columns, Cholesky(self.gram, ridge=1e-10)
         values = np.random.default_rng(0).standard_normal((span.rank, 3))
         for _ in range(60):
             values = span.lower(columns @ factor.solve(columns.T @ span.lift(values)))
-            if not (survives := np.abs(values).max(axis=1) > 1e-6).any():
+            if np.abs(values).max() < 1e-6:
                 break
-        return survives
+        return np.abs(values).max(axis=1)
 
     def independent(self, dummies: int, negligible: float) -> Array:
         """Return the mask of `independent_columns`, without forming a dense matrix of all the columns."""

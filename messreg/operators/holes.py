@@ -45,6 +45,8 @@ class Holes:
         self.first_outcome: int = dummies.shape[1]
         self.size: int = self.first_outcome + current.shape[1]
         self.is_direct = dummies.shape[0] * self.size <= DIRECT_ENTRIES
+        # A few times as many still have cheap cross-products, whose exact factor saves many probes.
+        self.has_cheap_gram = dummies.shape[0] * self.size <= 8 * DIRECT_ENTRIES
 
     def keeping(self, kept: Array) -> Holes:
         """Return the holes with only some columns."""

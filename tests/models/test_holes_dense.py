@@ -120,7 +120,8 @@ def test_the_sparse_path_finds_the_rank_of_the_dense_one(name, gone, monkeypatch
     block = np.random.default_rng(0).standard_normal(len(full))
     for columns in (["y"], ["y", "x1"]):
         data = full.assign(**{column: full[column].mask(full.eval(gone)) for column in columns})
-        for entries in (10**9, 0):
+        # The columns held whole; their exact cross-products; and the sparse stand-in.
+        for entries in (10**9, len(full) * full.eval(gone).sum() // 3, 0):
             monkeypatch.setattr("messreg.operators.holes.DIRECT_ENTRIES", entries)
             problem = cases.model(
                 name, data, "W M", holes="unobserved", effects="both"
@@ -128,4 +129,4 @@ def test_the_sparse_path_finds_the_rank_of_the_dense_one(name, gone, monkeypatch
             rest = problem.projection(0.8 * problem.system.typical(), 1e-11).apply(block[: problem.rows])
             results.append(np.r_[problem.df, rest])
         # Of columns that all but cancel, the two may drop different ones.
-        assert_allclose(*results[-2:], atol=2e-3)
+        assert_allclose(results[-2:], [results[-3]] * 2, atol=2e-3)

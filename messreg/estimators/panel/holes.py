@@ -35,6 +35,8 @@ from messreg.operators.probes import Probes
 # A column is dropped if the others leave less than this share of its squared length. The second is for where
 # digits are short: with many columns, whose cross-products are factorised, and at parameters near 0.
 _NEGLIGIBLE, _SLIGHT = 1e-11, 1e-8
+# Cross-products of up to this many entries are cheap to factorise at every θ.
+_CHEAP = 5_000_000
 
 _NOT_IDENTIFIED = (
     "The effects and the holes leave nothing of the spatial lag, so its parameter is not identified, as when "
@@ -73,7 +75,7 @@ class Pattern:
             self._has_error = affordable_powers(system.error.matrices, places) > 1
             columns = self._sparse(everything, theta, None)
             self.kept = columns.independent(everything.first_outcome, negligible)
-            self._explained = columns.explained
+            self._explained = columns.explained if columns.gram.nnz < _CHEAP else columns.mostly_explained
         self.holes = everything.keeping(self.kept)
         self._recent: dict[bytes, SparseColumns] = {}
         self._ladder = self.holes.ladder(effects, [matrix.csr for matrix in system.matrices])
@@ -92,7 +94,11 @@ class Pattern:
         if self.holes.is_direct:
             return self.dense(self.holes, theta)
         if (stand_in := self._recent.get(theta.tobytes())) is None:
-            stand_in = self._sparse(self.holes, theta, self._explained).factorise(self._order)
+            if self.holes.has_cheap_gram:
+                whole = self.dense(self.holes, theta).lift(np.eye(self.holes.size))
+                stand_in = SparseColumns.exact(whole).factorise(None)
+            else:
+                stand_in = self._sparse(self.holes, theta, self._explained).factorise(self._order)
             self._recent = {theta.tobytes(): stand_in}
         if self.holes.first_outcome and self.system.outcome.size:
             # The derivative of a column that vanishes with θ is 1/θ times as long as the column.
