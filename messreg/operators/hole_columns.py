@@ -86,9 +86,9 @@ def _cross(columns: Sparse) -> Sparse:
 
 
 class Cholesky:
-    """LL' = G + ridge, for a G with a diagonal of at most 1, eliminated in a given or a good order."""
+    """LL' = G + ridge, for a sparse or dense G with a diagonal of at most 1, eliminated in a given or a good order."""
 
-    def __init__(self, gram: Array | Sparse, order: Array | None = None, ridge: float = _RIDGE) -> None:
+    def __init__(self, gram: Sparse, order: Array | None = None, ridge: float = _RIDGE) -> None:
         size = gram.shape[0]
         self._is_dense = not sparse.issparse(gram) or gram.nnz >= _DENSE_SHARE * size**2
         if order is None:
