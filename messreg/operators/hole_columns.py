@@ -86,7 +86,7 @@ def _cross(columns: Sparse) -> Sparse:
 
 
 class Cholesky:
-    """LL' = G + ridge, for a sparse or dense G with a diagonal of at most 1, eliminated in a given or a good order."""
+    """LL' = G + ridge, for a sparse or dense G with a diagonal of at most 1, in some order."""
 
     def __init__(self, gram: Sparse, order: Array | None = None, ridge: float = _RIDGE) -> None:
         size = gram.shape[0]
