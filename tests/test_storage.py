@@ -57,7 +57,13 @@ def test_files_of_every_version_open(name, example, version):
     assert PublicOnly(io.BytesIO(path.read_bytes())).load().params.equals(res.params)
 
 
-@pytest.mark.parametrize("stem", ["holes-2", "no-root-2", "2sls-2"])
+@pytest.mark.parametrize(
+    "stem",
+    [
+        *("holes-2", "no-root-2", "2sls-2", "absorb-weights-3", "factors-3", "random-3", "lags-3"),
+        *("predetermined-3", "cross-section-holes-3"),
+    ],
+)
 def test_the_newer_kinds_of_fit_open(stem):
     res = messreg.load(SAVED / f"{stem}.pickle")
     assert res.fittedvalues.notna().all() and res.conf_int().notna().all(axis=None)
