@@ -46,7 +46,7 @@ class Holes:
         self.size: int = self.first_outcome + current.shape[1]
         self.is_direct = dummies.shape[0] * self.size <= DIRECT_ENTRIES
         # A few times as many still have cheap cross-products, whose exact factor saves many probes.
-        self.has_cheap_gram = dummies.shape[0] * self.size <= 8 * DIRECT_ENTRIES
+        self.has_cheap_gram = dummies.shape[0] * self.size <= 6 * DIRECT_ENTRIES
 
     def keeping(self, kept: Array) -> Holes:
         """Return the holes with only some columns."""

@@ -30,7 +30,7 @@ def test_against_splm(terms, llf):
 
 def test_without_spatial_terms_it_is_a_mixed_model():
     data = cases.data("RESARPanel", 40, 5, 0.2)
-    mixed = smf.mixedlm(cases.FORMULA, data, groups="id").fit(reml=False, method="nm", xtol=1e-9, ftol=1e-12)
+    mixed = smf.mixedlm(cases.FORMULA, data, groups="id").fit(reml=False, method="nm")
     res = cases.model("RESARPanel", data, "").fit("qml")
     assert_allclose(res.params[:4], mixed.params, atol=1e-5)
     assert_allclose(

@@ -77,12 +77,12 @@ class Pattern:
             self.kept = columns.independent(everything.first_outcome, negligible)
             self._explained = columns.explained if columns.gram.nnz < _CHEAP else columns.mostly_explained
         self.holes = everything.keeping(self.kept)
-        self._recent: dict[bytes, SparseColumns] = {}
+        self._recent: tuple[Array, SparseColumns] | None = None
         self._ladder = self.holes.ladder(effects, [matrix.csr for matrix in system.matrices])
 
     def release(self) -> None:
         """Free the last factor."""
-        self._recent = {}
+        self._recent = None
 
     def dense(self, holes: Holes, theta: Array) -> HoleProjection:
         """Return the projection off some holes that makes their columns whole, once it is applied."""
@@ -93,13 +93,16 @@ class Pattern:
         """Return the projection off the independent columns."""
         if self.holes.is_direct:
             return self.dense(self.holes, theta)
-        if (stand_in := self._recent.get(theta.tobytes())) is None:
+        # One factor serves all the steps of a numerical derivative.
+        if self._recent and np.allclose(theta, self._recent[0], rtol=1e-3, atol=0):
+            stand_in = self._recent[1]
+        else:
             if self.holes.has_cheap_gram:
                 whole = self.dense(self.holes, theta).lift(np.eye(self.holes.size))
                 stand_in = SparseColumns.exact(whole).factorise(None)
             else:
                 stand_in = self._sparse(self.holes, theta, self._explained).factorise(self._order)
-            self._recent = {theta.tobytes(): stand_in}
+            self._recent = theta.copy(), stand_in
         if self.holes.first_outcome and self.system.outcome.size:
             # The derivative of a column that vanishes with θ is 1/θ times as long as the column.
             tolerance *= np.clip(4 * np.abs(theta / self.system.scale)[self.system.of_outcome].max(), 1e-4, 1)
