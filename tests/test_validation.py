@@ -54,8 +54,27 @@ def test_pages_hold_the_saved_results(main, capsys):
             experiment.load(ROOT / "validation" / "results", experiment.draws) is not None
             for experiment in study()
         )
-        main([name, "--results", str(ROOT / "validation" / "results")])
-        assert capsys.readouterr().out.removeprefix(f"## {name}").strip() in page
+        if f"<!-- begin {name} -->" in page:
+            main([name, "--results", str(ROOT / "validation" / "results")])
+            assert capsys.readouterr().out.removeprefix(f"## {name}").strip() in page
+    assert "<!-- begin intervals -->" in page and "<!-- begin tests -->" in page
+
+
+def test_a_verdict_follows_the_figures(main):
+    from validation.experiment import Experiment
+    from validation.verdicts import _row
+
+    claim = SimpleNamespace(
+        table="intervals", design="d", experiments="a.", figures="m/.*", method="m", remark="", power=0
+    )
+    index = pd.MultiIndex.from_tuples([("m", "x"), ("m", "rho"), ("m", "sigma2"), ("qml", "x")])
+
+    def row(rho, failed):
+        table = pd.DataFrame({"coverage": [0.98, rho, 0.5, 0.1], "converged": 95, "failed": failed}, index)
+        return _row(claim, [(Experiment("a1", "", None), table), (Experiment("b1", "", None), table * 0)])[2:]
+
+    assert row(0.93, 0) == ["93–98", "holds, on the wide side"]
+    assert row(0.9, 5) == ["90–98", "**too short**; no answer in up to 5%"]
 
 
 def test_unknown_study_lists_the_studies(main, capsys):

@@ -26,7 +26,12 @@ def _marks(name: str) -> re.Pattern[str]:
 def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
     add = parser.add_argument
-    add("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(_NAMES)}; all by default")
+    add(
+        "studies",
+        nargs="*",
+        metavar="STUDY",
+        help=f"any of {', '.join(_NAMES)}; by default all, or the pages'",
+    )
     add("--draws", type=int, help="samples in each experiment; by default, as many as in the manual")
     add("--workers", type=int, default=1, help="processes, which do not change the figures (1)")
     add("--results", type=Path, metavar="FOLDER", help="save each table here, and reuse those already here")
@@ -38,12 +43,11 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         parser.error(f"there is no study {unknown[0]!r}; choose from {', '.join(_NAMES)}")
     if (options.draws is not None and options.draws < 2) or options.workers < 1:
         parser.error("--draws must be at least 2, and --workers at least 1")
-    options.studies = options.studies or _NAMES
-    for name in options.studies if options.page else []:
-        if not any(_marks(name).search(page.read_text(encoding="utf-8")) for page in options.page):
-            parser.error(
-                f"no page has <!-- begin {name} --> and <!-- end {name} --> to put the tables between"
-            )
+    text = "".join(page.read_text(encoding="utf-8") for page in options.page or [])
+    offered = [name for name in _NAMES if not options.page or _marks(name).search(text)]
+    for name in set(options.studies) - set(offered):
+        parser.error(f"no page has <!-- begin {name} --> and <!-- end {name} --> to put the tables between")
+    options.studies = options.studies or offered
     return options
 
 

@@ -47,12 +47,12 @@ def draw(
     n, unseen = W.n, 10 * (model is SDPD)
     shape, identity = (n, waves + unseen), sparse.eye_array(n, format="csc")
     weights = np.exp(rng.uniform(-2, 2, (n, 1)) + rng.uniform(-0.3, 0.3, shape))
-    errors = designs._autoregression((rng.gamma(2, size=shape) - 2) / 2**0.5, persistence).reshape(shape)
+    errors = designs.autoregression((rng.gamma(2, size=shape) - 2) / 2**0.5, persistence).reshape(shape)
     errors = errors / np.sqrt(weights if "var_weights" in keywords else weights[:, :1] ** (0.5 * unequal))
-    x1, x2 = (designs._autoregression(rng.standard_normal(shape), 0.7).reshape(shape) for _ in range(2))
+    x1, x2 = (designs.autoregression(rng.standard_normal(shape), 0.7).reshape(shape) for _ in range(2))
     x1[:, 1:] += feedback * errors[:, :-1]
     if loadings:
-        own, factor = rng.standard_normal(n), designs._autoregression(rng.standard_normal((1, shape[1])), 0.5)
+        own, factor = rng.standard_normal(n), designs.autoregression(rng.standard_normal((1, shape[1])), 0.5)
         own = spsolve(identity - 0.9 * W.sparse, own) if loadings == "alike" else own
         shock = (1 + (own - own.mean()) / own.std())[:, None] * factor
         errors, x1 = errors + shock, x1 + (loadings == "shared") * shock

@@ -96,7 +96,7 @@ def panel(build: Callable[..., Any], params: Params, W: Weights, waves: int, **o
     return Design(partial(_draw_panel, partial(build, W=W), params, W.ids, waves, **options), params)
 
 
-def _autoregression(shocks: Any, persistence: float) -> Any:
+def autoregression(shocks: Any, persistence: float) -> Any:
     """Return a stationary AR(1) series for each unit, of the same variance as its shocks."""
     series = shocks.copy()
     for t in range(1, series.shape[1]):
@@ -125,12 +125,12 @@ def _draw_panel(
     """
     n = len(units)
     index = pd.MultiIndex.from_product([units, range(waves)], names=["unit", "wave"])
-    x = pd.DataFrame({"x": _autoregression(rng.standard_normal((n, waves)), persistence)}, index)
+    x = pd.DataFrame({"x": autoregression(rng.standard_normal((n, waves)), persistence)}, index)
     model = build(pd.Series(0.0, index), x)
     effects = rng.normal(0, unit_spread, (n, 1)) + (model.effects == "both") * rng.standard_normal(waves)
     options: dict[str, Any] = {"initial": 0, "burn_in": 20} if isinstance(model, MESDPS | SDPD) else {}
     if persistence:
-        options["errors"] = _autoregression(rng.standard_normal((n, waves)), persistence)
+        options["errors"] = autoregression(rng.standard_normal((n, waves)), persistence)
     else:
         options.update(errors=errors, variances=(np.ones((n, waves)) * np.square(spreads)).ravel())
     y = model.simulate(params, seed=rng, effects=effects.ravel(), **options)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from messreg import MESS, SAR
-from validation import designs, panels, sizes, tables
+from validation import checks, designs, effects, feedback, holes, panels, selection, sizes, tables, verdicts
 from validation.designs import grid, nearest
 from validation.endogenous import endogenous
 from validation.experiment import Experiment
@@ -136,4 +136,9 @@ STUDIES = {
         (tables.coverage, (endogenous, coverage)),
     )
     for study in studies
+}
+for topic in (effects, feedback, holes, selection, checks):
+    STUDIES |= topic.STUDIES
+STUDIES |= {
+    kind: verdicts.study(kind, [one for one, _ in STUDIES.values()]) for kind in ("intervals", "tests")
 }

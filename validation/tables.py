@@ -13,7 +13,7 @@ from validation.experiment import Experiment
 PRINTED = Path(__file__).parent / "printed"
 # The target for the share of the fits that converge.
 _CONVERGENCE = (0.99, 1.0)
-_UNCLAIMED = ["const", "sigma2"]
+_UNCLAIMED = ["const", "Intercept", "phi", "sigma2"]
 _HEADINGS = {"mean": "mean", "sd": "sd", "mean_se": "se"}
 Results = Sequence[tuple[Experiment, pd.DataFrame]]
 
@@ -65,12 +65,18 @@ def _converged(table: pd.DataFrame) -> str:
     return _percent((table["converged"] / (table["converged"] + table["failed"])).min(), _CONVERGENCE)
 
 
+def claimed(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of the parameters that have a target: not dummies, the constant or a variance."""
+    names = table.index.get_level_values(1)
+    return table[~(names.isin(_UNCLAIMED) | names.str.contains("[", regex=False))]
+
+
 def coverage(results: Results, with_bias: bool = False) -> str:
     """Return a row for each design and estimator, with the figures that miss their target in bold."""
     header, rows = ["design", "estimator", "converged, %", "covered, %", "largest bias"][: 4 + with_bias], []
     for experiment, table in results:
         for estimator in experiment.claimed:
-            own = table.loc[estimator].drop(_UNCLAIMED, errors="ignore")
+            own = claimed(table).loc[estimator]
             covered = ", ".join(
                 f"`{name}` {_percent(value, experiment.band)}" for name, value in own["coverage"].items()
             )
