@@ -44,7 +44,7 @@ class OwnColumns:
         if is_dummies and effects.root_weights is None:
             # Then p is (T − 1)/T, and P ⊙ P is (T − 2)/T times I on vectors that sum to 0.
             gain = np.divide(count - 1, count - 2, out=np.zeros(len(count)), where=count > 2)
-            self._degrees, self._unmix = count - 1, gain[unit].__mul__
+            self._degrees, self._unmix = count - 1, lambda values: gain[unit] * values
         elif terms:
             self._update_by_unit(effects.own_columns(good).values.T)
             self._degrees = np.bincount(unit, self._diagonal)
