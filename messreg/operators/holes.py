@@ -90,7 +90,7 @@ class Holes:
             pairs.data[apart] /= effects.n_periods
             return [sparse.csr_array(pairs)]
 
-        return Ladder(self.size, graph)
+        return Ladder(self.size, graph, are_weights=False)
 
 
 class HoleProjection(Projection):

@@ -125,10 +125,17 @@ class Ladder:
     """Ever finer probes for one set of units, each rung with at least twice the colours of the last.
 
     In a panel that ``is_long`` exact probes would also visit every period, so they are never the last resort.
+    If the matrices ``are_weights``, any large groups of mutual neighbours in them get colours of their own.
     """
 
-    def __init__(self, n: int, matrices: Callable[[], Sequence[Sparse]], is_long: bool = False) -> None:
-        self.n, self._matrices, self._is_long = n, matrices, is_long
+    def __init__(
+        self,
+        n: int,
+        matrices: Callable[[], Sequence[Sparse]],
+        is_long: bool = False,
+        are_weights: bool = True,
+    ) -> None:
+        self.n, self._matrices, self._is_long, self._are_weights = n, matrices, is_long, are_weights
         self._rungs: dict[int, Probes] = {}
 
     @cached_property
@@ -138,7 +145,7 @@ class Ladder:
 
     @cached_property
     def _split(self) -> tuple[list[Array], Sparse]:
-        groups, others = split_groups(self._matrices())
+        groups, others = split_groups(self._matrices()) if self._are_weights else ([], self._matrices())
         return groups, self._graph_of(others)
 
     def _graph_of(self, matrices: Sequence[Sparse]) -> Sparse:
@@ -158,7 +165,7 @@ class Ladder:
             links = self._graph_of(self._matrices()) if self._split[0] else self._split[1]
             return [sparse.csr_array((inside + inside @ links) @ inside.T)]
 
-        return Ladder(count, graph)
+        return Ladder(count, graph, are_weights=False)
 
     def like(self, probes: Probes, multiple: int = 1) -> Probes:
         """Return the rung that has some multiple of the colours of another ladder's."""

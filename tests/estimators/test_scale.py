@@ -2,12 +2,17 @@
 
 import tracemalloc
 
+import cases
 import numpy as np
 import pytest
 import samples
 from checks import assert_close_fits
+from numpy.testing import assert_allclose
+from scipy import sparse
 
 from messreg import MESDPS, MESS, SAR, SDPD, FEMESSPanel, Weights
+from messreg.estimators.panel.variances import OwnColumns
+from messreg.operators.probes import Ladder
 
 pytestmark = pytest.mark.filterwarnings("ignore::messreg.SpatialInputWarning")
 
@@ -151,3 +156,18 @@ def test_a_long_panel_with_few_rows_absent_is_nearly_the_balanced_one():
     )
     assert (whole.method, cut.method, cut.df_resid) == ("exact", "probe", whole.df_resid - 1)
     assert_close_fits(cut, whole, 0.15, 0.01)
+
+
+def test_row_variances_of_a_large_panel_are_the_same_at_every_call():
+    """NumPy reuses the memory of a large array that it takes for a temporary."""
+    frame = cases.data("FESARPanel", 8000, 5)
+    problem = cases.model("FESARPanel", frame, "")._specification.problem
+    own, errors = OwnColumns(problem), np.random.default_rng(0).standard_normal(problem.rows)
+    first, second = (own.variances(errors, np.full(problem.rows, 0.8)) for _ in range(2))
+    assert_allclose(first, second)
+
+
+def test_the_periods_of_a_long_panel_share_their_probes():
+    units = Ladder(50, lambda: [sparse.eye_array(50, k=1, format="csr")], is_long=True)
+    periods = units.of_groups(1000, lambda: sparse.csr_array(np.ones((1000, 50))))
+    assert next(periods.climb(8)).width < 100
