@@ -94,11 +94,12 @@ class System:
 
     def logdet(self, theta: Array, rough: bool = False, copies: int = 1) -> tuple[float, Array]:
         """Return log det S + log det R and its gradient, with some ``copies`` of the spatial filters."""
-        spatial, outer = np.split(theta[self.of_error], [self.error.spatial.size])
+        own, count = theta[self.of_error], self.error.spatial.size
         value, slope = self.outcome.logdet(theta[self.of_outcome], rough)
-        more, steeper = self.error.spatial.logdet(spatial, rough)
-        rest, last = self.error.outer.logdet(outer)
-        return copies * (value + more) + rest, self._gather([copies * slope, np.r_[copies * steeper, last]])
+        more, steeper = self.error.spatial.logdet(own[:count], rough)
+        rest, last = self.error.outer.logdet(own[count:])
+        slopes = [copies * slope, np.concatenate([copies * steeper, last])]
+        return copies * (value + more) + rest, self._gather(slopes)
 
     def starts(self, many: bool) -> list[Array]:
         """Return starting points: several where S and R, or φ and β, can claim the same variation."""
