@@ -48,6 +48,9 @@ def split_groups(matrices: Sequence[Sparse]) -> tuple[list[Array], list[Sparse]]
     """
     labels, others = [], []
     for matrix in matrices:
+        if matrix.nnz > _LARGE_GROUPS * matrix.shape[0] and not matrix.has_canonical_format:
+            # A sum over periods repeats its links, on which SciPy 1.13's search below never ends.
+            (matrix := matrix.copy()).sum_duplicates()
         if matrix.nnz > _LARGE_GROUPS * matrix.shape[0]:
             label = connected_components(matrix, connection="strong")[1]
             peers = np.bincount(label)[label] - 1

@@ -115,3 +115,10 @@ def test_probed_fits_match_exact_ones_without_the_closed_forms(model, estimator,
     exact, exact_errors = fit("exact")
     assert np.abs((estimates - exact) / exact_errors).max() < 0.02
     assert_allclose(errors, exact_errors, rtol=0.01)
+
+
+def test_links_that_are_repeated_count_once():
+    ring = sparse.csr_array(np.roll(np.eye(30), 1, axis=1))
+    repeated = sparse.csr_array((np.ones(3000), np.repeat(ring.indices, 100), 100 * ring.indptr))
+    labels, (other,) = split_groups([repeated])
+    assert not labels and other.nnz == 30 and repeated.nnz == 3000
