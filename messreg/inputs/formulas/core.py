@@ -55,6 +55,11 @@ def _evaluate(text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> tuple
     return caught, seen
 
 
+def _without_zone(column: str) -> str:
+    """A level's name spells out its time zone's class, which saving may change."""
+    return re.sub(r"tzinfo=[^\]]*", "", column)
+
+
 def _no_longer(terms: list[str]) -> str:
     return (
         f"The formula no longer gives the columns that the model was fitted to, in {some(terms)}. "
@@ -296,11 +301,12 @@ class Formula:
             except Exception as error:
                 failures.append(error)
                 continue
-            sums = dict(zip(again.columns, again.checksum, strict=True))
-            same = np.isclose([sums.get(name, np.nan) for name in self.columns], self.checksum, 1e-9, 0)
-            if again.columns == self.columns and same.all():
+            now, then = (list(map(_without_zone, formula.columns)) for formula in (again, self))
+            sums = dict(zip(now, again.checksum, strict=True))
+            same = np.isclose([sums.get(name, np.nan) for name in then], self.checksum, 1e-9, 0)
+            if now == then and same.all():
                 self.spec, self.names, self.engine, self.seen = again.spec, again.names, engine, again.seen
-                self.terms = again.terms
+                self.terms = again.terms if again.columns == self.columns else self.terms
                 return self.spec
             changed = set(np.array(self.columns)[~same])
             failures.append([term for term, own in self.terms.items() if changed & set(own)] or [self.text])
