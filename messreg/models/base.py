@@ -107,8 +107,8 @@ class SpatialModel(LikelihoodModel):
         """Match the data to the weights. Columns of ``exog`` that a keyword names are no regressors."""
         named = [
             *instrument_names(keywords.get("instruments")),
-            *absorbed_names(keywords["absorb"], exog),
-            keywords["var_weights"],
+            *absorbed_names(keywords.get("absorb"), exog),
+            keywords.get("var_weights"),
         ]
         table = self._table(endog, exog, [*ids.values(), *named], unknown)
         self._hold(specify(self._kind, table, weights, ids, **keywords), table.frame)

@@ -50,7 +50,6 @@ class _RandomPanel(PanelModel):
             durbin=durbin,
             settings={"effects": effects, "holes": holes},
             absorb=absorb,
-            var_weights=None,
         )
 
 
